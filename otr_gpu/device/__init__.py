@@ -1,0 +1,1 @@
+"""Arrays of any library on any device, and the few transfers between it and the host."""

@@ -1,0 +1,90 @@
+"""Creating arrays beside an existing one, and the named transfers to and from the host."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from array_api_compat import (
+    array_namespace,
+    device,
+    is_cupy_array,
+    is_torch_array,
+    is_writeable_array,
+)
+from numpy.typing import ArrayLike, NDArray
+
+Array = Any  # an array of any library that array-api-compat knows
+HostArray = NDArray[Any]
+
+
+def namespace(array: Array) -> Any:
+    """Return the array API namespace of `array`."""
+    return array_namespace(array)
+
+
+def to_host(array: Array) -> HostArray:
+    """Copy `array` to NumPy. On a GPU this waits for all queued work."""
+    if isinstance(array, np.ndarray | np.generic):
+        return np.asarray(array)
+    if is_cupy_array(array):
+        return array.get()
+    if is_torch_array(array):
+        return array.detach().cpu().numpy()
+    return np.from_dlpack(namespace(array).asarray(array, device=_default_device(array)))
+
+
+def _default_device(array: Array) -> Any:
+    return device(namespace(array).empty(0))
+
+
+def fetch(*arrays: Array) -> list[HostArray]:
+    """Bring several small arrays of one dtype to the host, as float64, in a single transfer."""
+    xp = namespace(arrays[0])
+    flat = to_host(xp.concat([xp.reshape(array, (-1,)) for array in arrays])).astype(float)
+    pieces, start = [], 0
+    for array in arrays:
+        stop = start + int(np.prod(array.shape))
+        pieces.append(flat[start:stop].reshape(tuple(array.shape)))
+        start = stop
+    return pieces
+
+
+def to_device(values: ArrayLike, like: Array) -> Array:
+    """Copy host numbers to the library, device and dtype of `like`."""
+    return namespace(like).asarray(
+        np.ascontiguousarray(values), dtype=like.dtype, device=device(like)
+    )
+
+
+def indices_to_device(indices: ArrayLike, like: Array) -> Array:
+    """Copy host indices to the library and device of `like`."""
+    return namespace(like).asarray(np.asarray(indices, dtype=np.int64), device=device(like))
+
+
+def zeros(shape: Sequence[int], like: Array) -> Array:
+    """Return zeros with the library, device and dtype of `like`."""
+    return namespace(like).zeros(tuple(shape), dtype=like.dtype, device=device(like))
+
+
+def identity(size: int, like: Array) -> Array:
+    """Return an identity matrix with the library, device and dtype of `like`."""
+    return namespace(like).eye(size, dtype=like.dtype, device=device(like))
+
+
+def transposed(matrices: Array) -> Array:
+    """Swap the last two axes (`.mT` is missing from older NumPy and CuPy)."""
+    return namespace(matrices).matrix_transpose(matrices)
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Return the inner product of each row of `left` with the same row of `right`."""
+    return (left[:, None, :] @ right[:, :, None])[:, 0, 0]
+
+
+def with_rows(block: Array, start: int, rows: Array) -> Array:
+    """Return `block` with `rows` written from `start` on, in place where the library allows."""
+    stop = start + rows.shape[0]
+    if not is_writeable_array(block):
+        return namespace(block).concat([block[:start, :], rows, block[stop:, :]])
+    block[start:stop, :] = rows
+    return block

@@ -1,0 +1,1 @@
+"""The adapter for PySCF's molecular mean fields."""

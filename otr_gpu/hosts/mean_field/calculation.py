@@ -1,0 +1,104 @@
+"""One run of a wrapped mean field: read its settings, optimize, and write the outcome back."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyscf.lib import logger
+
+from otr_gpu.hosts.mean_field import conventions, report
+from otr_gpu.hosts.mean_field.exact import ExactField, ExactModel
+from otr_gpu.hosts.mean_field.ladder import choose_surrogate
+from otr_gpu.hosts.mean_field.start import Starter, has_symmetry
+from otr_gpu.scf.determinant import Determinant
+from otr_gpu.scf.driver import Guess, convergence_test, optimize
+from otr_gpu.scf.frame import Basis
+from otr_gpu.scf.point import ScfPoint
+from otr_gpu.solver.options import Options
+from otr_gpu.solver.protocols import Point
+from otr_gpu.solver.results import Iteration, Result
+from otr_gpu.solver.run import Run
+
+_MAX_REOCCUPATIONS = 3
+
+
+class Calculation:
+    def __init__(self, mf: Any, keywords: Mapping[str, Any]) -> None:
+        self._mf, self._log = mf, logger.new_logger(mf)
+        self._run = Run(self._options(keywords))
+        self._exact = ExactModel(mf)
+        self.starter = Starter(mf, self._exact.overlap)
+
+    def solve(self, start: Determinant | Guess) -> Result:
+        """Optimize, and store the orbitals and energy on the mean field."""
+        mf, run, exact = self._mf, self._run, self._exact
+        wanted = run.options.surrogate and run.options.max_iterations > 0
+        surrogate = choose_surrogate(exact) if wanted else None
+        self._log.info("surrogate: %s", surrogate.description if surrogate else "none")
+        self._log.info("%s", report.TABLE_HEADER)
+        basis = Basis(exact.overlap, run.options.seed)
+        best = last = optimize(run, start, exact, surrogate, basis)
+        # Rotations cannot move an electron to another irrep, and the guess may have misplaced one.
+        seen = {_irrep_occupations(_scf_point(best).determinant)}
+        for _ in range(_MAX_REOCCUPATIONS if has_symmetry(mf) and isinstance(start, Guess) else 0):
+            refilled = self.starter.aufbau(*self._canonical(last)[:2])
+            if not last.converged or _irrep_occupations(refilled) in seen:
+                break
+            seen.add(_irrep_occupations(refilled))
+            self._log.info("the irreps are not filled from the bottom; trying that filling too")
+            last = optimize(run, refilled, exact, surrogate, basis)
+            if last.converged and last.point.value < best.point.value - mf.conv_tol:
+                best = last
+        result = replace(best, history=last.history, exact=last.exact, surrogate=last.surrogate)
+        self._store(result)
+        return result
+
+    def _options(self, keywords: Mapping[str, Any]) -> Options:
+        mf = self._mf
+        # PySCF's gradient is half of ours.
+        gradient_tol = keywords.get("gradient_tol") or 2 * (
+            mf.conv_tol_grad or math.sqrt(mf.conv_tol)
+        )
+        callback, log = keywords.get("callback"), self._log
+
+        def observe(iteration: Iteration, point: Point) -> None:
+            log.info("%s", report.table_row(iteration))
+            if callback is not None:
+                callback(iteration, point)
+
+        defaults = {
+            "gradient_tol": gradient_tol,
+            "max_iterations": max(int(mf.max_cycle), 0),
+            "convergence_test": convergence_test(mf.conv_tol, gradient_tol),
+        }
+        return Options.from_keywords({**defaults, **keywords, "callback": observe})
+
+    def _canonical(self, result: Result) -> tuple[Any, Any, Any]:
+        point = _scf_point(result)
+        symmetric = has_symmetry(self._mf)
+        return conventions.canonical_orbitals(point.determinant, point.field.fock, symmetric)
+
+    def _store(self, result: Result) -> None:
+        mf, field = self._mf, _scf_point(result).field
+        assert isinstance(field, ExactField)
+        mf.mo_energy, mf.mo_coeff, mf.mo_occ = self._canonical(result)
+        # The last build may have been a rejected step. This puts the right parts in scf_summary.
+        mf.e_tot = mf.energy_tot(field.dm, self._exact.core_hamiltonian, field.veff)
+        if hasattr(field.veff, "e_solvent"):
+            mf.with_solvent.e, mf.with_solvent.v = field.veff.e_solvent, field.veff.v_solvent
+        mf.converged, mf.cycles = result.converged, self._run.exact_steps
+        # The Result will hang on `mf`. A cycle through it would keep the integrals in memory.
+        self._exact.mf = mf.copy()
+
+
+def _scf_point(result: Result) -> ScfPoint:
+    assert isinstance(result.point, ScfPoint)
+    return result.point
+
+
+def _irrep_occupations(determinant: Determinant) -> tuple[bytes, ...]:
+    return tuple(
+        np.concatenate([part.irreps, part.occupations]).tobytes() for part in determinant.sets
+    )

@@ -1,0 +1,74 @@
+"""The fitting bases of the surrogate's rungs, for any element and orbital basis."""
+
+import warnings
+from typing import Any
+
+from pyscf import df, gto
+from pyscf.data import elements, radii
+from pyscf.lib.exceptions import BasisNotFoundError
+
+_LAST_DEF2_ELEMENT = 86
+_FIRST_DEF2_ECP_ELEMENT = 37
+
+
+def full_basis(mol: Any) -> Any:
+    """A basis made to fit exchange as well as Coulomb."""
+    return _named_or_generated(mol, "def2-universal-jkfit", spacing=2.2)
+
+
+def small_basis(mol: Any) -> Any:
+    """Weigend's Coulomb-fitting basis, which is still a fair fit of exchange."""
+    return _named_or_generated(mol, "weigend", spacing=3.0)
+
+
+def minimal_basis(mol: Any) -> Any:
+    """A few functions of the size of each atom, enough for changes of the valence density."""
+    basis = {}
+    for label in mol._basis:
+        charge = _nuclear_charge(label)
+        exponent = 0.8 / radii.COVALENT[min(charge, len(radii.COVALENT) - 1)] ** 2
+        if charge <= 2:
+            shells = [(0, 0.35), (0, 1.2), (1, 0.8)]
+        else:
+            shells = [(0, 1.0), (0, 3.5), (1, 1.2), (1, 4.0), (2, 2.5)]
+            shells = [(momentum, factor * exponent) for momentum, factor in shells]
+        basis[label] = [[momentum, [value, 1.0]] for momentum, value in shells]
+    return _auxiliary_molecule(mol, basis)
+
+
+def _named_or_generated(mol: Any, name: str, spacing: float) -> Any:
+    """The def2 sets describe no core beyond krypton; such atoms get even-tempered functions."""
+    basis, generated = {}, None
+    labels = [mol.atom_symbol(atom) for atom in range(mol.natm)]
+    for atom, label in enumerate(labels):
+        if label in basis or not mol.atom_nshells(atom):
+            continue
+        charge = _nuclear_charge(label)
+        has_core = mol.atom_nelec_core(atom) == 0
+        if charge < _FIRST_DEF2_ECP_ELEMENT or (charge <= _LAST_DEF2_ELEMENT and not has_core):
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # PySCF's advice on missing elements
+                    basis[label] = gto.basis.load(name, elements.ELEMENTS[charge])
+                continue
+            except BasisNotFoundError:
+                pass
+        if generated is None:
+            generated = df.addons.aug_etb_for_dfbasis(_quiet(mol), beta=spacing, start_at=0)
+        basis[label] = generated[label]
+    return _auxiliary_molecule(mol, basis)
+
+
+def _nuclear_charge(label: str) -> int:
+    """A ghost atom is fitted like the element whose basis it carries."""
+    return int(elements.charge(elements._std_symbol_without_ghost(label)))
+
+
+def _quiet(mol: Any) -> Any:
+    quiet = mol.copy(deep=False)
+    quiet.verbose = 0
+    return quiet
+
+
+def _auxiliary_molecule(mol: Any, basis: dict[str, Any]) -> Any:
+    return df.addons.make_auxmol(_quiet(mol), basis)

@@ -1,0 +1,114 @@
+"""Which mean fields can be optimized, and which of their methods are the stock ones."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+from otr_gpu.scf.determinant import Reference
+
+_REFUSED_CLASSES = {
+    "_SmearingSCF": (
+        "smearing is not supported: only determinants with integer occupations are optimized; "
+        "call undo_smearing() first"
+    ),
+    "DHF": "four-component (Dirac) mean fields are not supported; use mf.x2c() for scalar relativity",
+    "GHF": "generalized (GHF, GKS) mean fields are not supported; use UHF or UKS",
+}
+_STOCK_MODULES = {
+    "scf.hf",
+    "scf.rohf",
+    "scf.uhf",
+    "scf.hf_symm",
+    "scf.uhf_symm",
+    "dft.rks",
+    "dft.roks",
+    "dft.uks",
+    "dft.rks_symm",
+    "dft.uks_symm",
+    "df.df_jk",
+    "qmmm.itrf",
+}
+# `gen_response` knows nothing of a change to these.
+POTENTIAL_METHODS = ("get_veff", "get_fock", "energy_elec")
+INTEGRAL_METHODS = ("get_jk", "get_j", "get_k")
+
+
+def require_supported(mf: Any) -> None:
+    """Raise an error that names the cause if `mf` is not a mean field that we can optimize."""
+    classes = type(mf).__mro__
+    names = {cls.__name__ for cls in classes}
+    if not callable(getattr(mf, "istype", None)) or "SCF" not in names:
+        raise TypeError(
+            f"trust_region needs a PySCF mean field such as mol.RHF(), not a {type(mf).__name__}; "
+            "for an objective of your own, use otr_gpu.minimize"
+        )
+    if any(".pbc." in cls.__module__ for cls in classes) or hasattr(mf.mol, "lattice_vectors"):
+        raise NotImplementedError("periodic systems are not supported; use a molecule (gto.M)")
+    for name, message in _REFUSED_CLASSES.items():
+        if name in names:
+            raise NotImplementedError(message)
+    if not names & {"RHF", "UHF"} or any(cls.__module__ == "pyscf.x2c.x2c" and cls.__name__ == "SCF" for cls in classes):
+        raise NotImplementedError(
+            f"{type(mf).__name__} is not supported: spinor orbitals cannot be optimized; "
+            "use RHF, ROHF, UHF or their Kohn-Sham forms, with mf.x2c() for scalar relativity"
+        )
+    if not is_stock(mf, "get_occ"):
+        raise NotImplementedError(
+            "a custom get_occ (fractional, floating or maximum-overlap occupations) is not "
+            "supported: a minimization chooses the occupied orbitals itself; remove it, and start "
+            "from the orbitals you want with kernel(mo_coeff, mo_occ)"
+        )
+
+
+def require_valid_settings(mf: Any) -> None:
+    """Check the attributes that set the tolerances and limits."""
+    for name in ("conv_tol", "conv_tol_grad", "max_memory"):
+        value = getattr(mf, name)
+        if value is None and name == "conv_tol_grad":
+            continue
+        if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            raise ValueError(f"{name} must be a positive finite number, not {value!r}")
+    if not isinstance(mf.max_cycle, Integral):
+        raise ValueError(f"max_cycle must be an integer, not {mf.max_cycle!r}")
+
+
+def reference_of(mf: Any) -> Reference:
+    if mf.istype("ROHF"):  # a subclass of RHF, so it is tested first
+        return Reference.RESTRICTED_OPEN
+    return Reference.UNRESTRICTED if mf.istype("UHF") else Reference.RESTRICTED
+
+
+def electron_counts(mf: Any) -> tuple[int, int]:
+    """Return the alpha and beta counts, after checking that they suit the reference."""
+    mol = mf.mol
+    if (mol.nelectron - mol.spin) % 2 or abs(mol.spin) > mol.nelectron:
+        raise ValueError(
+            f"spin {mol.spin} does not fit {mol.nelectron} electrons: spin is 2S, the number of "
+            "alpha minus beta electrons; correct mol.spin or mol.charge"
+        )
+    restricted = reference_of(mf) is Reference.RESTRICTED
+    alpha, beta = mol.nelec if restricted else mf.nelec
+    if restricted and alpha != beta:
+        raise ValueError(
+            f"spin {mol.spin} does not fit {type(mf).__name__}, which pairs all electrons; "
+            "use ROHF or UHF (ROKS or UKS)"
+        )
+    return int(alpha), int(beta)
+
+
+def is_kohn_sham(mf: Any) -> bool:
+    return bool(mf.istype("KohnShamDFT"))
+
+
+def is_stock(mf: Any, *methods: str) -> bool:
+    """Whether none of `methods` is replaced, on the object or by a class that we do not know."""
+    return not any(name in vars(mf) for name in methods) and all(
+        _is_stock_class(cls)
+        for cls in type(mf).__mro__
+        if any(name in vars(cls) for name in methods)
+    )
+
+
+def _is_stock_class(cls: type) -> bool:
+    package, _, module = cls.__module__.partition(".")
+    return package == "pyscf" and module in _STOCK_MODULES

@@ -1,0 +1,1 @@
+"""Non-redundant orbital rotations and the exponential map."""

@@ -1,0 +1,1 @@
+"""The mathematics of the SCF energy and of its surrogate, in the array API."""

@@ -1,0 +1,118 @@
+"""The surrogate's energy: a core Hamiltonian plus terms that are evaluated in float32.
+
+Every evaluation after the first is a difference. The new occupied orbitals are aligned with the
+old, so that the change of density is `L R^T + R L^T` with a small L, and round-off scales with
+the step instead of with the whole potential. The sums are kept in float64.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from otr_gpu.device.arrays import Array, fetch, namespace, to_host, zeros
+from otr_gpu.scf.determinant import Determinant
+from otr_gpu.scf.field import Response
+
+_NEGLIGIBLE_OCCUPATION = 1e-7
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a change of density does to one Term.
+
+    `potential` is the change of its potential, and `remainder` the change of its energy beyond
+    the first order. `state` is whatever the Term needs to know about the new density.
+    """
+
+    potential: Array
+    remainder: float
+    state: Any = None
+
+
+class Term(Protocol):
+    """A part of the two-electron energy. A `state` of None stands for zero density."""
+
+    def advance(self, state: Any, left: Sequence[Array], right: Sequence[Array]) -> Change:
+        """Add `L R^T + R L^T` to each channel's density. The factors come in float32."""
+
+    def response(self, state: Any, occupied: Sequence[Array]) -> Response:
+        """Prepare the Term's response, all in float32."""
+
+
+@dataclass(frozen=True)
+class CheapModel:
+    core_hamiltonian: Array
+    overlap: Array
+    constant_energy: float
+    terms: Sequence[Term]
+
+    def at(self, determinant: Determinant) -> "CheapField":
+        return self.from_factors(determinant.occupied)
+
+    def at_density(self, density: Array) -> "CheapField":
+        """Negative eigenvalues, which only a rough guess can have, are dropped."""
+        xp, factors = namespace(density), []
+        for channel in range(density.shape[0]):
+            values, vectors = xp.linalg.eigh(density[channel, ...])
+            dropped = int((to_host(values) <= _NEGLIGIBLE_OCCUPATION).sum())
+            factors.append(vectors[:, dropped:] * xp.sqrt(values[dropped:]))
+        return self.from_factors(factors)
+
+    def from_factors(self, occupied: Sequence[Array]) -> "CheapField":
+        """Evaluate the densities `C C^T` as one large step from no electrons at all."""
+        fock = namespace(self.overlap).stack([self.core_hamiltonian] * len(occupied))
+        nothing = [zeros(part.shape, like=part) for part in occupied]
+        empty = CheapField(self, nothing, self.constant_energy, fock, [None] * len(self.terms))
+        return empty.advanced(occupied)
+
+
+@dataclass(frozen=True)
+class CheapField:
+    model: CheapModel
+    occupied: Sequence[Array]
+    energy: float
+    fock: Array
+    states: Sequence[Any]
+
+    def moved(self, determinant: Determinant) -> "CheapField":
+        xp, aligned = namespace(self.fock), []
+        for old, new in zip(self.occupied, determinant.occupied, strict=True):
+            if new.shape[1]:
+                u, _, vt = xp.linalg.svd(new.T @ self.model.overlap @ old)
+                new = new @ (u @ vt)
+            aligned.append(new)
+        return self.advanced(aligned)
+
+    def advanced(self, occupied: Sequence[Array]) -> "CheapField":
+        xp = namespace(self.fock)
+        left = [new - old for old, new in zip(self.occupied, occupied, strict=True)]
+        right = [(new + old) / 2 for old, new in zip(self.occupied, occupied, strict=True)]
+        first_order = sum(
+            xp.sum((self.fock[channel, ...] @ right[channel]) * left[channel])
+            for channel in range(len(occupied))
+        )
+        energy = self.energy + 4 / len(occupied) * float(fetch(first_order)[0])
+        fock, states = self.fock, []
+        for term, state in zip(self.model.terms, self.states, strict=True):
+            change = term.advance(state, _single(left), _single(right))
+            fock = fock + xp.astype(change.potential, fock.dtype)
+            energy += change.remainder
+            states.append(change.state)
+        return CheapField(self.model, occupied, energy, fock, states)
+
+    def response(self, determinant: Determinant) -> Response:
+        xp, occupied = namespace(self.fock), _single(determinant.occupied)
+        pairs = zip(self.model.terms, self.states, strict=True)
+        responses = [term.response(state, occupied) for term, state in pairs]
+
+        def total(factors: Sequence[Array]) -> list[Array]:
+            parts = [response(_single(factors)) for response in responses]
+            return [xp.astype(sum(same), self.fock.dtype) for same in zip(*parts, strict=True)]
+
+        return total
+
+
+def _single(arrays: Sequence[Array]) -> list[Array]:
+    xp = namespace(arrays[0])
+    # Denormal numbers, which the tails of orbitals would become, are very slow on a CPU.
+    return [xp.astype(xp.where(xp.abs(a) < 1e-15, a * 0, a), xp.float32) for a in arrays]

@@ -1,0 +1,119 @@
+"""A Slater determinant as sets of orbitals that are seen through spin channels.
+
+| Reference             | Orbital sets | Channels | Electrons per occupied orbital of a channel |
+|-----------------------|--------------|----------|---------------------------------------------|
+| restricted            | 1            | 1        | 2                                           |
+| restricted open-shell | 1            | 2        | 1                                           |
+| unrestricted          | 2            | 2        | 1                                           |
+
+Orbitals are sorted by falling occupation, so a channel occupies the first columns of its set.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+
+from otr_gpu.device.arrays import Array, HostArray, indices_to_device, namespace, to_device
+from otr_gpu.orbitals.rotations import Rotations
+
+
+class Reference(Enum):
+    RESTRICTED = "restricted"
+    RESTRICTED_OPEN = "restricted open-shell"
+    UNRESTRICTED = "unrestricted"
+
+    @property
+    def channels(self) -> int:
+        return 1 if self is Reference.RESTRICTED else 2
+
+
+@dataclass(frozen=True)
+class Channel:
+    """`occupied` is the diagonal of the occupation matrix `N`: `count` ones, then zeros."""
+
+    index: int
+    count: int
+    occupied: Array
+
+
+@dataclass(frozen=True)
+class OrbitalSet:
+    """What stays fixed about one set of orbitals while they rotate."""
+
+    occupations: HostArray
+    irreps: HostArray
+    channels: tuple[Channel, ...]
+    rotations: Rotations
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """Runs of equal occupation and irrep. Rotations within them change nothing."""
+        changes = (np.diff(self.occupations) != 0) | (np.diff(self.irreps) != 0)
+        edges = [0, *(np.flatnonzero(changes) + 1).tolist(), len(self.irreps)]
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+@dataclass(frozen=True)
+class Determinant:
+    """One `(nao, nmo)` matrix of `coefficients` for each of the `sets`."""
+
+    reference: Reference
+    sets: tuple[OrbitalSet, ...]
+    coefficients: tuple[Array, ...]
+
+    @classmethod
+    def from_orbitals(
+        cls,
+        reference: Reference,
+        coefficients: Sequence[Array],
+        occupations: Sequence[HostArray],
+        irreps: Sequence[HostArray],
+    ) -> "Determinant":
+        """Sort the orbitals of each set. Only orbitals of one irrep will mix."""
+        sets, ordered = [], []
+        for number, orbitals in enumerate(coefficients):
+            order = np.lexsort((irreps[number], -occupations[number]))
+            filled, labels = occupations[number][order], irreps[number][order]
+            masks = [filled > 0, filled > 1][: 2 if reference is Reference.RESTRICTED_OPEN else 1]
+            channels = tuple(
+                Channel(number + spin, int(mask.sum()), to_device(mask * 1.0, like=orbitals))
+                for spin, mask in enumerate(masks)
+            )
+            allowed = (filled[:, None] != filled) & (labels[:, None] == labels)
+            sets.append(OrbitalSet(filled, labels, channels, Rotations(allowed, like=orbitals)))
+            columns = indices_to_device(order, like=orbitals)
+            ordered.append(namespace(orbitals).take(orbitals, columns, axis=1))
+        return cls(reference, tuple(sets), tuple(ordered))
+
+    @property
+    def weight(self) -> int:
+        """The number of spins that one channel stands for."""
+        return 2 // self.reference.channels
+
+    @property
+    def occupied(self) -> list[Array]:
+        """The occupied orbitals of each channel."""
+        return [
+            orbitals[:, : channel.count]
+            for orbital_set, orbitals in zip(self.sets, self.coefficients, strict=True)
+            for channel in orbital_set.channels
+        ]
+
+    @cached_property
+    def density(self) -> Array:
+        """The density matrix of one spin for each channel, `(channels, nao, nao)`."""
+        return namespace(self.coefficients[0]).stack([part @ part.T for part in self.occupied])
+
+    def split(self, vectors: Array) -> list[Array]:
+        """Cut `(k, n)` parameters into those of each set."""
+        edges = [0, *itertools.accumulate(part.rotations.count for part in self.sets)]
+        return [vectors[:, start:stop] for start, stop in itertools.pairwise(edges)]
+
+    def rotated(self, unitaries: Sequence[Array]) -> "Determinant":
+        """Return the determinant with each set's orbitals multiplied by its unitary."""
+        pairs = zip(self.coefficients, unitaries, strict=True)
+        return replace(self, coefficients=tuple(orbitals @ unitary for orbitals, unitary in pairs))

@@ -1,0 +1,74 @@
+"""Canonical orbitals, and reproducible choices among degenerate ones."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from otr_gpu.device.arrays import Array, namespace, zeros
+from otr_gpu.device.random import uniform
+from otr_gpu.scf.determinant import Determinant, OrbitalSet
+
+# Far above the round-off of a float32 Fock matrix, and far below any physical splitting.
+_TIE_BREAK = 1e-3
+
+
+class Basis:
+    """The overlap matrix, and a fixed perturbation that picks among degenerate orbitals.
+
+    Threads sum in varying order, so round-off would otherwise choose the orbitals of a degenerate
+    shell and their signs. With them it would choose the path, and which minimum is reached.
+    """
+
+    def __init__(self, overlap: Array, seed: int) -> None:
+        self.overlap = overlap
+        size = overlap.shape[0]
+        noise = uniform((size + 1, size), seed, like=overlap)
+        half = overlap @ noise[:size, :] @ overlap
+        self.tie_break = (half + half.T) * (_TIE_BREAK / math.sqrt(size) / 10)
+        self.sign_reference = noise[size, :] @ overlap
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Pseudo-canonical orbitals, and each channel's Fock matrix in them."""
+
+    determinant: Determinant
+    focks: tuple[Array, ...]
+
+
+def working_frame(determinant: Determinant, fock: Array, basis: Basis) -> Frame:
+    """Diagonalize the Fock matrix within each block, so that the Hessian is nearly diagonal."""
+    xp = namespace(fock)
+    unitaries, focks = [], []
+    for orbital_set, orbitals in zip(determinant.sets, determinant.coefficients, strict=True):
+        own = _in_orbitals(orbital_set, orbitals, fock)
+        perturbed = sum(own) / len(own) + orbitals.T @ basis.tie_break @ orbitals
+        _, unitary = _diagonalize_blocks(perturbed, orbital_set.blocks)
+        positive = (basis.sign_reference @ orbitals) @ unitary >= 0
+        unitary = unitary * (2 * xp.astype(positive, unitary.dtype) - 1)[None, :]
+        unitaries.append(unitary)
+        focks += [unitary.T @ matrix @ unitary for matrix in own]
+    return Frame(determinant.rotated(unitaries), tuple(focks))
+
+
+def canonicalize(determinant: Determinant, fock: Array) -> tuple[Determinant, list[Array]]:
+    """Return the canonical orbitals and their energies. Open shells use the mean Fock matrix."""
+    energies, unitaries = [], []
+    for orbital_set, orbitals in zip(determinant.sets, determinant.coefficients, strict=True):
+        own = _in_orbitals(orbital_set, orbitals, fock)
+        values, unitary = _diagonalize_blocks(sum(own) / len(own), orbital_set.blocks)
+        energies.append(values)
+        unitaries.append(unitary)
+    return determinant.rotated(unitaries), energies
+
+
+def _in_orbitals(orbital_set: OrbitalSet, orbitals: Array, fock: Array) -> list[Array]:
+    return [orbitals.T @ fock[channel.index, ...] @ orbitals for channel in orbital_set.channels]
+
+
+def _diagonalize_blocks(matrix: Array, blocks: Sequence[slice]) -> tuple[Array, Array]:
+    xp = namespace(matrix)
+    values, unitary = zeros(matrix.shape[:1], like=matrix), zeros(matrix.shape, like=matrix)
+    for block in blocks:
+        values[block], unitary[block, block] = xp.linalg.eigh(matrix[block, block])
+    return values, unitary

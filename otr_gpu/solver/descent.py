@@ -1,0 +1,188 @@
+"""The outer loop: propose a step, try it, compare with the model, resize, accept."""
+
+import math
+from dataclasses import dataclass
+
+from otr_gpu.device.arrays import Array, fetch
+from otr_gpu.solver.davidson import Davidson
+from otr_gpu.solver.expansion import Expansion
+from otr_gpu.solver.line_search import search_line
+from otr_gpu.solver.options import Options
+from otr_gpu.solver.protocols import Point
+from otr_gpu.solver.results import Level, Status, StepKind, Verdict
+from otr_gpu.solver.run import Run
+from otr_gpu.solver.stability import judge
+from otr_gpu.solver.subproblem import Subproblem
+from otr_gpu.solver.truncated_cg import TruncatedCG
+
+_MAX_IDLE_STEPS = 6  # in a row, that lower neither the value nor the gradient
+_MAX_FAILED_ESCAPES = 3
+_ESCAPE_LENGTH = 0.4
+_ESCAPE_TRIALS = 5
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An evaluated step. `ratio` is the actual over the predicted change of the model's step."""
+
+    point: Point
+    value: float
+    step_norm: float
+    ratio: float
+
+
+class Descent:
+    """Trust-region minimization on one level."""
+
+    def __init__(self, run: Run, point: Point, level: Level, options: Options) -> None:
+        self.run, self.level, self.options = run, level, options
+        self.model = Expansion(point, options, run.work[level])
+        self.verdict: Verdict | None = None
+        self.radius = options.radius
+        self.reach = math.inf  # how much longer the path may grow
+        self.travelled = 0.0
+        self.margin = 0.0  # negative curvature weaker than this is not followed
+        self.explore = True
+        self._steps = 0
+        self._idle_steps = 0
+        self._smallest_gradient = self.model.gradient_norm
+        self._subproblem: Subproblem | None = None
+        self._converged = self.model.gradient_norm <= options.gradient_tol
+
+    def announce(self) -> None:
+        """Count and record the starting point, which a caller's convergence test then sees."""
+        self.run.work[self.level].points += 1
+        self._record_accepted("start", None, 0.0)
+
+    def minimize(self, max_steps: int) -> Status:
+        """Step until a minimum is verified or something else ends the descent."""
+        failed_escapes = 0
+        while not self.run.stopped:
+            if self._converged:
+                status = self._classify()
+                if status is not Status.SADDLE_POINT or failed_escapes == _MAX_FAILED_ESCAPES:
+                    return status
+            if self._steps >= max_steps or self.travelled >= 0.99 * self.reach:
+                return Status.MAX_ITERATIONS
+            if self._converged:
+                failed_escapes = 0 if self.escape(max_steps) else failed_escapes + 1
+                # A gradient that is not quite zero can fake negative curvature along a zero
+                # mode. An ordinary step, before the next check, removes it.
+                self._converged = self.model.gradient_norm == 0
+            elif self.radius < self.options.min_radius or self._idle_steps >= _MAX_IDLE_STEPS:
+                return Status.SADDLE_POINT if failed_escapes else Status.STALLED
+            else:
+                self._conclude("step", self.attempt())
+        return Status.STOPPED
+
+    @property
+    def steps(self) -> int:
+        """The number of steps tried, rejected ones included."""
+        return self._steps
+
+    def attempt(self) -> Trial:
+        """Try the step that minimizes the quadratic model, and resize the radius."""
+        options, model = self.options, self.model
+        if self._subproblem is None:
+            self._subproblem = self._new_subproblem()
+        step = self._subproblem.solve(min(self.radius, self.reach - self.travelled))
+        # Once the model is convex, the stability check takes over the search for lower modes.
+        self.explore = not step.convex or (self.explore and not options.stability)
+        point, value = self._evaluate(step.vector)
+        ratio = self.ratio(value, step.predicted_change)
+        if ratio < options.shrink_below:
+            self.radius = options.shrink_factor * step.norm
+        elif ratio > options.grow_above and step.norm > 0.99 * self.radius:
+            self.radius *= options.grow_factor
+        trial = Trial(point, value, step.norm, ratio)
+        return self._search(trial, step.vector) if -step.predicted_change > model.noise else trial
+
+    def escape(self, max_steps: int) -> bool:
+        """Leave a saddle point along the verdict's direction, backtracking until it pays."""
+        assert self.verdict is not None
+        model, direction = self.model, self.verdict.direction
+        slope = float(fetch(model.gradient @ direction)[0])
+        # A slope of the order of the tolerance is noise, and must not pick the side.
+        sign = -1.0 if slope > 10 * self.options.gradient_tol else 1.0
+        length = min(_ESCAPE_LENGTH, self.reach - self.travelled)
+        for _ in range(min(_ESCAPE_TRIALS, max_steps - self._steps)):
+            vector = (sign * length) * direction
+            point, value = self._evaluate(vector)
+            downhill = value < model.value - model.noise
+            trial = self._search(Trial(point, value, length, 1.0 if downhill else -1.0), vector)
+            self._conclude("escape", trial)
+            if trial.ratio > 0 or self.run.stopped:
+                self.radius, self.explore = max(self.radius, trial.step_norm), True
+                return True
+            length *= 0.3
+            sign = -1.0 if slope > 0 else 1.0
+        return False
+
+    def ratio(self, value: float, predicted_change: float) -> float:
+        """Compare the actual with the predicted change.
+
+        Near convergence both are round-off. Adding the noise to each then gives one, and the
+        step is taken on the word of the model.
+        """
+        noise = self.model.noise
+        return (self.model.value - value + noise) / (max(-predicted_change, 0.0) + noise)
+
+    def _classify(self) -> Status:
+        if not self.options.stability:
+            return Status.STATIONARY
+        self._subproblem = None  # the check takes over the run's subspace
+        self.verdict = judge(self.run, self.model, self.level, self.margin)
+        if self.verdict.stable or -self.margin < self.verdict.lowest_eigenvalue < 0:
+            return Status.MINIMUM
+        return Status.SADDLE_POINT if self.verdict.settled else Status.STABILITY_UNSETTLED
+
+    def _new_subproblem(self) -> Subproblem:
+        if self.options.subproblem == "truncated-cg":
+            return TruncatedCG(self.model)
+        return Davidson(self.run.subspace(self.model), self.explore, self.run.next_seed())
+
+    def _evaluate(self, vector: Array) -> tuple[Point, float]:
+        point = self.model.point.move(vector)
+        return point, self.run.evaluate(point, self.level)
+
+    def _search(self, trial: Trial, vector: Array) -> Trial:
+        if not self.options.line_search:
+            return trial
+        scale, point, value = search_line(
+            lambda scale: self._evaluate(scale * vector),
+            self.model.value,
+            (trial.point, trial.value),
+            self.options.max_line_search_points,
+        )
+        downhill = value < self.model.value - self.model.noise
+        return Trial(point, value, scale * trial.step_norm, 1.0 if downhill else trial.ratio)
+
+    def _conclude(self, kind: StepKind, trial: Trial) -> None:
+        """Accept the trial if it went downhill, and record it either way."""
+        self._steps += 1
+        change = trial.value - self.model.value
+        if not trial.ratio > 0:
+            self.run.record(
+                self.level, kind, trial.point, trial.value, change, None, trial.step_norm
+            )
+            return
+        self.model = Expansion(trial.point, self.options, self.model.work)
+        self.verdict, self._subproblem = None, None
+        self.travelled += trial.step_norm
+        norm = self.model.gradient_norm
+        if change < -self.model.noise or norm < 0.9 * self._smallest_gradient:
+            self._idle_steps, self._smallest_gradient = 0, norm
+        else:
+            self._idle_steps += 1
+        self._record_accepted(kind, change, trial.step_norm)
+
+    def _record_accepted(self, kind: StepKind, change: float | None, step_norm: float) -> None:
+        model, test = self.model, self.options.convergence_test
+        iteration = self.run.record(
+            self.level, kind, model.point, model.value, change, model.gradient_norm, step_norm
+        )
+        if test is None:
+            self._converged = model.gradient_norm <= self.options.gradient_tol
+        else:
+            # At a zero gradient no step can bring the caller's test any closer.
+            self._converged = bool(test(iteration, model.point)) or model.gradient_norm == 0

@@ -1,0 +1,116 @@
+"""The records that the solver hands back."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Literal
+
+from otr_gpu.device.arrays import Array
+from otr_gpu.solver.protocols import Point
+
+Level = Literal["exact", "surrogate"]
+StepKind = Literal["start", "step", "escape"]
+
+
+class Status(Enum):
+    """The ways in which a minimization ends."""
+
+    MINIMUM = "minimum"
+    STATIONARY = "stationary"
+    SADDLE_POINT = "saddle_point"
+    STABILITY_UNSETTLED = "stability_unsettled"
+    MAX_ITERATIONS = "max_iterations"
+    STALLED = "stalled"
+    STOPPED = "stopped"
+
+    @property
+    def message(self) -> str:
+        """What happened and, where something went wrong, what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.MINIMUM: "verified minimum",
+    Status.STATIONARY: "stationary point; the stability check was switched off",
+    Status.SADDLE_POINT: (
+        "saddle point: no step along the unstable direction went downhill; "
+        "tighten the gradient tolerance, and check the Hessian against finite differences"
+    ),
+    Status.STABILITY_UNSETTLED: (
+        "stationary point, but the stability check did not settle; raise max_stability_iterations"
+    ),
+    Status.MAX_ITERATIONS: (
+        "out of iterations; continue from the returned point, or raise max_iterations "
+        "(max_cycle for SCF)"
+    ),
+    Status.STALLED: (
+        "no further progress: the tolerance is below the noise of the objective, "
+        "or its gradient is inconsistent with its value"
+    ),
+    Status.STOPPED: "stopped by the callback",
+}
+
+
+@dataclass
+class Work:
+    """Evaluations spent on one level. For SCF, each costs one Fock build on that level."""
+
+    points: int = 0
+    products: int = 0
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One evaluated point. A rejected one has no `gradient_norm`, as none was computed."""
+
+    number: int
+    level: Level
+    kind: StepKind
+    accepted: bool
+    value: float
+    change: float | None
+    gradient_norm: float | None
+    step_norm: float
+    products: int
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome of a stability check.
+
+    `direction` is the unit eigenvector of `lowest_eigenvalue`; without parameters they are None
+    and infinity. `settled` is false if the check ran out of iterations, and `stable` is then
+    false too. `hessian` names the Hessian that the verdict rests on.
+    """
+
+    stable: bool
+    lowest_eigenvalue: float
+    direction: Array | None = field(repr=False)
+    settled: bool = True
+    hessian: Level = "exact"
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of a minimization. `verdict` is None if `point` was not checked."""
+
+    point: Point = field(repr=False)
+    status: Status
+    verdict: Verdict | None
+    history: tuple[Iteration, ...] = field(repr=False)
+    exact: Work
+    surrogate: Work
+
+    @property
+    def converged(self) -> bool:
+        """Whether `point` passed the convergence test and is not known to be a saddle point."""
+        return self.status in (Status.MINIMUM, Status.STATIONARY, Status.STABILITY_UNSETTLED)
+
+    @property
+    def stable(self) -> bool:
+        """Whether `point` was checked and found to be a minimum."""
+        return self.status is Status.MINIMUM
+
+    @property
+    def lowest_eigenvalue(self) -> float | None:
+        """The lowest Hessian eigenvalue at `point`, if it was checked."""
+        return None if self.verdict is None else self.verdict.lowest_eigenvalue
