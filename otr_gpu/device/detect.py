@@ -83,11 +83,20 @@ def visible_gpus() -> list[Gpu]:
     return gpus
 
 
+def cuda_versions() -> tuple[str, str]:
+    """Return the newest CUDA release that the driver supports, and the release that CuPy uses."""
+    import cupy
+
+    codes = cupy.cuda.runtime.driverGetVersion(), cupy.cuda.runtime.runtimeGetVersion()
+    driver, runtime = (f"{code // 1000}.{code % 1000 // 10}" for code in codes)
+    return driver, runtime
+
+
 def explain(error: Exception) -> Problem:
     """Turn an error from loading or first using CuPy or gpu4pyscf into a cause and a remedy."""
     text = " ".join(str(error).split())
     if isinstance(error, ModuleNotFoundError) and error.name in ("cupy", "gpu4pyscf"):
-        return Problem(f"{error.name} is not installed", INSTALL_REMEDY)
+        return not_installed(error.name)
     if "cudaErrorInsufficientDriver" in text or "libcuda.so" in text:
         return Problem(
             "there is no NVIDIA driver, or it is older than the CUDA libraries",
@@ -109,9 +118,13 @@ def explain(error: Exception) -> Problem:
     if library and re.search("No such file|cannot open|Failure finding|not found", text):
         return _missing_library(library.group())
     return Problem(
-        f"the GPU libraries failed with {type(error).__name__}: {text}",
-        f"in a new environment, {INSTALL_REMEDY}",
+        f"using the GPU failed with {type(error).__name__}: {text}",
+        f"in a new environment, {INSTALL_REMEDY}; if the error stays, report it as a bug",
     )
+
+
+def not_installed(package: str) -> Problem:
+    return Problem(f"{package} is not installed", INSTALL_REMEDY)
 
 
 def _no_device() -> Problem:

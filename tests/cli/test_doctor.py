@@ -1,0 +1,134 @@
+import argparse
+import math
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from otr_gpu.cli import doctor
+from otr_gpu.device import self_check
+from otr_gpu.hosts import installation
+from otr_gpu.hosts.installation import Outcome
+from tests.device.fake_installation import (
+    NO_CUSOLVER_LINK,
+    NO_DRIVER,
+    NO_LIBRARIES,
+    FakeInstallation,
+    raising,
+)
+
+MINIMUM = Outcome(-76.0, stable=True)
+
+
+@pytest.fixture
+def run_doctor(capsys):
+    def run():
+        parser = argparse.ArgumentParser()
+        doctor.add_parser(parser.add_subparsers())
+        args = parser.parse_args(["doctor"])
+        return args.run(args), re.sub(" +", " ", capsys.readouterr().out)
+
+    return run
+
+
+@pytest.fixture
+def fake(monkeypatch):
+    """A GPU on which the kernels pass, and the trials end as `on_gpu` says."""
+    fake = FakeInstallation(monkeypatch)
+    fake.on_gpu = lambda: MINIMUM
+    monkeypatch.delenv("OTR_GPU_KERNELS", raising=False)
+    monkeypatch.setattr(self_check, "failure", lambda cupy, step, dtype: None)
+    monkeypatch.setattr(
+        installation, "run_trial", lambda name, on_gpu: fake.on_gpu() if on_gpu else MINIMUM
+    )
+    return fake
+
+
+def test_a_cpu_installation_is_healthy(run_doctor, monkeypatch):
+    FakeInstallation(monkeypatch).uninstall("cupy")
+    status, report = run_doctor()
+    assert status == 0
+    assert f"numpy {np.__version__}" in report
+    assert re.search(r"memory \d+\.\d GiB", report)
+    assert re.search(r"BLAS .*threads: \d", report)
+    assert re.search(r"RHF -75\.98\d+ Eh, a verified minimum", report)
+    assert "pip install 'otr-gpu[cuda12]'" in report
+
+
+def test_a_working_gpu(fake, run_doctor):
+    fake.on_gpu = lambda: Outcome(MINIMUM.energy + 2e-9, stable=True)
+    status, report = run_doctor()
+    assert status == 0
+    assert "CUDA 12.9; the driver supports up to 13.0" in report
+    assert "device 1 Test GPU, compute capability 8.0, 40.0 GiB" in report
+    assert "free on device 0 30.0 GiB" in report
+    assert "kernels all agree" in report
+    assert report.count("differ by 2.0e-09 Eh, both at a verified minimum") == 2
+
+
+@pytest.mark.parametrize(
+    "outcome", [Outcome(-76.0001, True), Outcome(-76.0, False), Outcome(math.nan, True)]
+)
+def test_a_gpu_that_disagrees_with_the_cpu(fake, run_doctor, outcome):
+    fake.on_gpu = lambda: outcome
+    status, report = run_doctor()
+    assert status == 1
+    assert "RHF FAILED: GPU and CPU differ" in report
+
+
+def test_a_library_that_is_missed_only_in_the_calculation(fake, run_doctor):
+    fake.on_gpu = raising(ImportError("libcusparse.so.12: cannot open shared object file"))
+    status, report = run_doctor()
+    assert status == 1
+    assert "libcusparse is missing" in report
+
+
+@pytest.mark.parametrize(
+    ("error", "cause", "count"),
+    [(NO_LIBRARIES, "libnvJitLink", 2), (NO_CUSOLVER_LINK, "libcusolver", 2), (NO_DRIVER, "", 1)],
+)
+def test_a_missing_driver_hides_no_other_problem(fake, run_doctor, error, cause, count):
+    fake.runtime.getDeviceCount = raising(NO_DRIVER)
+    fake.fail_import("gpu4pyscf", error)
+    status, report = run_doctor()
+    assert status == 1
+    problems = re.findall(r"^ problem (.*)\n remedy \S", report, re.MULTILINE)
+    assert len(problems) == count
+    assert "no NVIDIA driver" in problems[0]
+    assert cause in problems[-1]
+
+
+def test_a_failing_kernel_is_named_unless_kernels_are_off(fake, run_doctor, monkeypatch):
+    def failure(cupy, step, dtype):
+        return "it differs" if (step, dtype) == ("pack_rotations", np.float32) else None
+
+    monkeypatch.setattr(self_check, "failure", failure)
+    status, report = run_doctor()
+    assert status == 1
+    assert re.findall("kernels (.*)", report) == ["pack_rotations (float32) FAILED: it differs"]
+    monkeypatch.setenv("OTR_GPU_KERNELS", "0")
+    status, report = run_doctor()
+    assert status == 0
+    assert "kernels switched off" in report
+
+
+def test_a_broken_pyscf_does_not_end_the_report(fake, run_doctor, monkeypatch):
+    monkeypatch.setattr(installation, "pyscf_memory_limit", raising(OSError("no libcint")))
+    status, report = run_doctor()
+    assert status == 1
+    assert "PySCF FAILED with OSError: no libcint" in report
+    assert "device 0" in report
+
+
+def test_importing_the_command_loads_no_chemistry():
+    code = "import sys, otr_gpu.cli.doctor; print({'pyscf', 'gpu4pyscf', 'cupy'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.gpu
+def test_a_real_device_is_healthy(run_doctor):
+    status, report = run_doctor()
+    assert status == 0, report
+    assert report.count("both at a verified minimum") == 2
