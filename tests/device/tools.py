@@ -1,4 +1,4 @@
-"""What to do when a compiler that the kernel tests need is absent."""
+"""What to do when a tool that the kernel tests need is absent."""
 
 import os
 
