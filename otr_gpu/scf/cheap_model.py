@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from otr_gpu.device.arrays import Array, fetch, namespace, to_host, zeros
+from otr_gpu.device.random import uniform
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.field import Response
 
@@ -60,6 +61,8 @@ class CheapModel:
 
     def from_factors(self, occupied: Sequence[Array]) -> "CheapField":
         """Evaluate the densities `C C^T` as one large step from no electrons at all."""
+        # Degenerate orbitals vary from run to run, and float32 round-off would vary with them.
+        occupied = [_aligned(part, uniform(part.shape, 0, like=part)) for part in occupied]
         fock = namespace(self.overlap).stack([self.core_hamiltonian] * len(occupied))
         nothing = [zeros(part.shape, like=part) for part in occupied]
         empty = CheapField(self, nothing, self.constant_energy, fock, [None] * len(self.terms))
@@ -75,13 +78,8 @@ class CheapField:
     states: Sequence[Any]
 
     def moved(self, determinant: Determinant) -> "CheapField":
-        xp, aligned = namespace(self.fock), []
-        for old, new in zip(self.occupied, determinant.occupied, strict=True):
-            if new.shape[1]:
-                u, _, vt = xp.linalg.svd(new.T @ self.model.overlap @ old)
-                new = new @ (u @ vt)
-            aligned.append(new)
-        return self.advanced(aligned)
+        pairs = zip(self.occupied, determinant.occupied, strict=True)
+        return self.advanced([_aligned(new, self.model.overlap @ old) for old, new in pairs])
 
     def advanced(self, occupied: Sequence[Array]) -> "CheapField":
         xp = namespace(self.fock)
@@ -110,6 +108,14 @@ class CheapField:
             return [xp.astype(sum(same), self.fock.dtype) for same in zip(*parts, strict=True)]
 
         return total
+
+
+def _aligned(orbitals: Array, duals: Array) -> Array:
+    """Mix `orbitals` among themselves so that each overlaps most with its column of `duals`."""
+    if not orbitals.shape[1]:
+        return orbitals
+    u, _, vt = namespace(orbitals).linalg.svd(orbitals.T @ duals)
+    return orbitals @ (u @ vt)
 
 
 def _single(arrays: Sequence[Array]) -> list[Array]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 from otr_gpu.device.arrays import Array, fetch, namespace
 from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.field import Model, Surrogate
+from otr_gpu.scf.field import Field, Model, Surrogate
+from otr_gpu.scf.fillings import Filling, filling_of, has_irreps, scout
 from otr_gpu.scf.frame import Basis
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.two_level import (
@@ -24,6 +26,7 @@ from otr_gpu.solver.two_level import descend_on_surrogate
 # The first exact gradient is the surrogate's error, of this order, however far it was converged.
 _FIRST_STAGE_GRADIENT = 1e-3
 _SMALLEST_GAP = 0.1
+_MAX_FILLINGS = 4
 
 
 @dataclass(frozen=True)
@@ -57,39 +60,87 @@ def optimize(
     run: Run, start: Determinant | Guess, exact: Model, surrogate: Surrogate | None, basis: Basis
 ) -> Result:
     """Minimize the exact energy. The Result's Point holds none of the surrogate's memory."""
+    search = _Search(run, exact, surrogate, basis)
+    if isinstance(start, Guess):
+        return search.from_guess(start)
+    # Given orbitals may be better than the uncorrected surrogate, so it starts corrected.
     run.forget_modes()
-    if surrogate is None:
-        point = _plain_start(run, start, exact, basis)
-    else:
-        point = _two_level_start(run, start, Levels(exact, surrogate, basis))
-    result = minimize_within(run, point)
-    end = result.point
-    assert isinstance(end, ScfPoint)
-    return replace(result, point=ScfPoint(end.determinant, end.field, basis, end.frame))
+    return search.minimize(search.exact_point(start))
 
 
-def _plain_start(run: Run, start: Determinant | Guess, exact: Model, basis: Basis) -> Point:
-    if isinstance(start, Determinant):
-        return ScfPoint(start, exact.at(start), basis)
-    run.work["exact"].points += 1
-    field = exact.at_density(start.density)
-    determinant = start.occupy(field.fock + basis.tie_break)
-    return ScfPoint(determinant, field.moved(determinant), basis)
+class _Search:
+    def __init__(self, run: Run, exact: Model, surrogate: Surrogate | None, basis: Basis) -> None:
+        self._run, self._exact, self._basis = run, exact, basis
+        self._levels = None if surrogate is None else Levels(exact, surrogate, basis)
+        self._anchor: Anchor | None = None
+        self._last_exact: Field | None = None
 
+    def from_guess(self, guess: Guess) -> Result:
+        def occupy(fock: Array) -> Determinant:
+            return guess.occupy(fock + self._basis.tie_break)
 
-def _two_level_start(run: Run, start: Determinant | Guess, levels: Levels) -> Point:
-    if isinstance(start, Determinant):
-        # Given orbitals may be better than the uncorrected surrogate, so it starts corrected.
-        return ExactScfPoint(start, levels.exact.at(start), levels)
-    model, anchor = levels.surrogate.model, None
-    run.work["surrogate"].points += 1
-    field = model.at_density(start.density)
-    if not levels.surrogate.self_sufficient:
-        run.work["exact"].points += 1
-        anchor = Anchor(levels, start.density, levels.exact.at_density(start.density), field, None)
-        field = anchor.exact
-    determinant = start.occupy(field.fock + levels.basis.tie_break)
-    corrected = CorrectedField(model.at(determinant), anchor, determinant)
-    point = SurrogateScfPoint(determinant, corrected, levels)
-    tolerance = max(_FIRST_STAGE_GRADIENT, run.options.gradient_tol)
-    return descend_on_surrogate(run, point, tolerance)
+        first = occupy(self._fock_of_guess(guess.density))
+        if not (has_irreps(first) and self._run.options.max_iterations):
+            return self._from_rough(first)
+        pending = scout(first, self._counted_rough_field, occupy, self._basis.overlap)
+        tried: set[Filling] = set()
+        best = last = None
+        while pending and len(tried) < _MAX_FILLINGS and (last is None or last.converged):
+            determinant = pending.pop(0)
+            if filling_of(determinant) in tried:
+                continue
+            tried.add(filling_of(determinant))
+            last = self._from_rough(determinant)
+            if best is None or (last.converged and last.point.value < best.point.value - 1e-8):
+                best = last
+            # A minimum need not fill its own orbitals from the bottom.
+            pending.append(occupy(cast(ScfPoint, last.point).field.fock))
+        assert best is not None
+        assert last is not None
+        return replace(best, history=last.history, exact=last.exact, surrogate=last.surrogate)
+
+    def minimize(self, point: Point) -> Result:
+        result = minimize_within(self._run, point)
+        end = cast(ScfPoint, result.point)
+        return replace(result, point=ScfPoint(end.determinant, end.field, self._basis, end.frame))
+
+    def exact_point(self, determinant: Determinant) -> Point:
+        if self._levels is None:
+            return ScfPoint(determinant, self._rough_field(determinant), self._basis)
+        return ExactScfPoint(determinant, self._exact.at(determinant), self._levels)
+
+    def _fock_of_guess(self, density: Array) -> Array:
+        levels, work = self._levels, self._run.work
+        if levels is None or not levels.surrogate.self_sufficient:
+            work["exact"].points += 1
+            field = self._last_exact = self._exact.at_density(density)
+        if levels is not None:
+            work["surrogate"].points += 1
+            cheap = levels.surrogate.model.at_density(density)
+            if levels.surrogate.self_sufficient:
+                return cheap.fock
+            self._anchor = Anchor(levels, density, field, cheap, None)
+        return field.fock
+
+    def _from_rough(self, determinant: Determinant) -> Result:
+        """Minimize from orbitals that are too poor to deserve an exact build, if one can wait."""
+        self._run.forget_modes()
+        if self._levels is None:
+            return self.minimize(self.exact_point(determinant))
+        field = cast(CorrectedField, self._rough_field(determinant))
+        point = SurrogateScfPoint(determinant, field, self._levels)
+        tolerance = max(_FIRST_STAGE_GRADIENT, self._run.options.gradient_tol)
+        return self.minimize(descend_on_surrogate(self._run, point, tolerance))
+
+    def _rough_field(self, determinant: Determinant) -> Field:
+        """Evaluate on the cheapest level that there is."""
+        if self._levels is not None:
+            cheap = self._levels.surrogate.model.at(determinant)
+            return CorrectedField(cheap, self._anchor, determinant)
+        last = self._last_exact
+        self._last_exact = last.moved(determinant) if last else self._exact.at(determinant)
+        return self._last_exact
+
+    def _counted_rough_field(self, determinant: Determinant) -> Field:
+        self._run.work["exact" if self._levels is None else "surrogate"].points += 1
+        return self._rough_field(determinant)

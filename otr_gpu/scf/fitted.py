@@ -1,73 +1,131 @@
 """Coulomb and exchange from a three-index tensor, as matrix products.
 
 The tensor `B[m, P, n]` has `(mn|rs) ~ sum_P B[m, P, n] B[r, P, s]`. With the fitting index in the
-middle, every contraction is one product of reshaped views. It comes in chunks of `P`, which keep
-the intermediates small.
+middle, every contraction is one product of reshaped views.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from otr_gpu.device.arrays import Array, fetch, namespace, zeros
+from array_api_compat import device
+
+from otr_gpu.device.arrays import Array, fetch, namespace, transposed, zeros
 from otr_gpu.scf.cheap_model import Change
 from otr_gpu.scf.field import Response
+
+
+@dataclass(frozen=True)
+class FittedTensor:
+    """`B` in blocks: `chunks[c][s]` is `(rows, fitting functions, columns)`.
+
+    Chunks of `P` keep the intermediates small. Strip `s` covers the AOs `rows[s]`, and of their
+    partners only `columns[s]`, the ones that they overlap.
+    """
+
+    rows: Sequence[slice]
+    columns: Sequence[Array]
+    chunks: Sequence[Sequence[Array]]
+
+    def gather(self, orbitals: Array) -> list[Array]:
+        """Return the rows of `orbitals` that each strip needs."""
+        return [namespace(orbitals).take(orbitals, kept, axis=0) for kept in self.columns]
+
+    def half_transform(self, chunk: Sequence[Array], gathered: Sequence[Array]) -> Array:
+        """Return `sum_n B[m, P, n] C[n, i]` as `(nao, P, i)`."""
+        first = chunk[0]
+        xp, count, width = namespace(first), first.shape[1], gathered[0].shape[1]
+        shape = (self.rows[-1].stop, count, width)
+        half = xp.empty(shape, dtype=first.dtype, device=device(first))
+        for rows, block, orbitals in zip(self.rows, chunk, gathered, strict=True):
+            height, _, partners = block.shape
+            product = xp.reshape(block, (height * count, partners)) @ orbitals
+            half[rows, ...] = xp.reshape(product, (height, count, width))
+        return half
 
 
 @dataclass(frozen=True)
 class FittedTerm:
     """The potential `coulomb * J - exchange * K` of one kernel."""
 
-    chunks: Sequence[Array]
+    tensor: FittedTensor
     coulomb: float
     exchange: float
 
     def advance(self, state: None, left: Sequence[Array], right: Sequence[Array]) -> Change:
-        xp, channels = namespace(left[0]), range(len(left))
-        size, weight = left[0].shape[0], 2 / len(left)
-        halves = xp.stack([left[spin] @ right[spin].T for spin in channels])
-        total = xp.sum(halves, axis=0)
-        # Half of each potential: adding its transpose completes it.
-        potential = zeros(halves.shape, like=halves)
-        for chunk in self.chunks:
-            if self.coulomb:
-                fit = xp.sum(chunk @ total[:, :, None], axis=0)
-                potential += (self.coulomb * weight) * xp.reshape(fit.T @ chunk, (1, size, size))
-            if self.exchange:
-                for spin in channels:
-                    moved = _flat(_half_transform(chunk, left[spin]))
-                    mean = _flat(_half_transform(chunk, right[spin]))
-                    potential[spin, ...] -= self.exchange * (moved @ mean.T)
-        potential = potential + xp.permute_dims(potential, (0, 2, 1))
+        xp, weight = namespace(left[0]), 2 / len(left)
+        pairs = list(zip(left, right, strict=True))
+        halves = xp.stack([moved @ mean.T for moved, mean in pairs])
+        density = halves + transposed(halves)
+        potential = zeros(density.shape, like=density)
+        if self.exchange:
+            potential -= self.exchange * xp.stack([self._exchange(*pair) for pair in pairs])
+        if self.coulomb:
+            potential += self.coulomb * self._coulomb(weight * xp.sum(density, axis=0))[None, ...]
         (remainder,) = fetch(xp.sum(potential * halves, dtype=xp.float64))
         return Change(potential, weight * float(remainder))
 
     def response(self, state: None, occupied: Sequence[Array]) -> Response:
-        blocks = [[_Transformed(chunk, part) for part in occupied] for chunk in self.chunks]
+        tensor, gathered = self.tensor, [self.tensor.gather(part) for part in occupied]
+        cached = [
+            [
+                _Transformed(tensor.half_transform(chunk, rows), part)
+                for rows, part in zip(gathered, occupied, strict=True)
+            ]
+            for chunk in tensor.chunks
+        ]
 
         def apply(factors: Sequence[Array]) -> list[Array]:
-            xp = namespace(factors[0])
             results = [zeros(left.shape, like=left) for left in factors]
-            for chunk, spins in zip(self.chunks, blocks, strict=True):
-                for row in range(factors[0].shape[0]):
-                    lefts = [left[row, ...] for left in factors]
-                    for spin, part in enumerate(self._respond(chunk, spins, lefts)):
+            for row in range(factors[0].shape[0]):
+                lefts = [left[row, ...] for left in factors]
+                rows = [tensor.gather(left) for left in lefts]
+                for chunk, spins in zip(tensor.chunks, cached, strict=True):
+                    for spin, part in enumerate(self._respond(chunk, spins, lefts, rows)):
                         results[spin][row, ...] += part
-            return [xp.astype(result, factors[0].dtype, copy=False) for result in results]
+            return results
 
         return apply
 
+    def _exchange(self, left: Array, right: Array) -> Array:
+        tensor, size = self.tensor, left.shape[0]
+        lefts, rights = tensor.gather(left), tensor.gather(right)
+        half = zeros((size, size), like=left)
+        for chunk in tensor.chunks:
+            moved, mean = (_flat(tensor.half_transform(chunk, rows)) for rows in (lefts, rights))
+            half += moved @ mean.T
+        return half + half.T
+
+    def _coulomb(self, density: Array) -> Array:
+        tensor, xp = self.tensor, namespace(density)
+        strips = list(zip(tensor.rows, tensor.columns, strict=True))
+        parts = [xp.take(density[rows, :], kept, axis=1)[:, :, None] for rows, kept in strips]
+        sums = [zeros(part.shape[:2], like=density) for part in parts]
+        for chunk in tensor.chunks:
+            fit = xp.sum(xp.concat([b @ d for b, d in zip(chunk, parts, strict=True)]), axis=0)
+            for total, block in zip(sums, chunk, strict=True):
+                total += (fit.T @ block)[:, 0, :]
+        # The array API cannot scatter; a product with rows of the identity does it cheaply.
+        unit = xp.eye(density.shape[0], dtype=density.dtype, device=device(density))
+        return xp.concat(
+            [total @ rows for total, rows in zip(sums, tensor.gather(unit), strict=True)]
+        )
+
     def _respond(
-        self, chunk: Array, spins: Sequence["_Transformed"], lefts: Sequence[Array]
+        self,
+        chunk: Sequence[Array],
+        spins: Sequence["_Transformed"],
+        lefts: Sequence[Array],
+        gathered: Sequence[Sequence[Array]],
     ) -> list[Array]:
-        xp = namespace(chunk)
-        pairs = list(zip(spins, lefts, strict=True))
-        fit = sum(xp.sum(spin.half @ left[:, :, None], axis=0) for spin, left in pairs)
-        fit = fit * (self.coulomb * 4 / len(spins))
+        xp = namespace(lefts[0])
+        pairs = zip(spins, lefts, strict=True)
+        fit = xp.sum(xp.concat([spin.half @ left[:, :, None] for spin, left in pairs]), axis=0)
+        fit *= self.coulomb * 4 / len(spins)
         results = []
-        for spin, left in pairs:
+        for spin, rows in zip(spins, gathered, strict=True):
             result = (fit.T @ spin.half)[:, 0, :]
             if self.exchange:
-                moved = _flat(_half_transform(chunk, left))
+                moved = _flat(self.tensor.half_transform(chunk, rows))
                 exchange = moved @ spin.full.T + _flat(spin.half) @ (spin.occupied.T @ moved).T
                 result = result - self.exchange * exchange
             results.append(result)
@@ -77,16 +135,9 @@ class FittedTerm:
 class _Transformed:
     """A chunk with one index (`half`) and both (`full`, flat) in the occupied orbitals."""
 
-    def __init__(self, chunk: Array, occupied: Array) -> None:
-        self.occupied = occupied
-        self.half = _half_transform(chunk, occupied)
-        self.full = occupied.T @ _flat(self.half)
-
-
-def _half_transform(chunk: Array, orbitals: Array) -> Array:
-    xp, (size, count, _) = namespace(chunk), chunk.shape
-    product = xp.reshape(chunk, (size * count, size)) @ orbitals
-    return xp.reshape(product, (size, count, orbitals.shape[1]))
+    def __init__(self, half: Array, occupied: Array) -> None:
+        self.half, self.occupied = half, occupied
+        self.full = occupied.T @ _flat(half)
 
 
 def _flat(half: Array) -> Array:

@@ -24,7 +24,7 @@ class Basis:
         size = overlap.shape[0]
         noise = uniform((size + 1, size), seed, like=overlap)
         half = overlap @ noise[:size, :] @ overlap
-        self.tie_break = (half + half.T) * (_TIE_BREAK / math.sqrt(size) / 10)
+        self.tie_break = (half + half.T) * (_TIE_BREAK / math.sqrt(size))
         self.sign_reference = noise[size, :] @ overlap
 
 

@@ -101,7 +101,9 @@ class SurrogateScfPoint(ScfPoint):
     def hessian_error(self) -> float:
         """The calibrated error, or the one seen between the last two exact builds if larger."""
         anchor = self.field.anchor
-        seen = _seen_error(self.frame, self.basis, *anchor.pairs[0]) if anchor and anchor.pairs else 0
+        seen = (
+            _seen_error(self.frame, self.basis, *anchor.pairs[0]) if anchor and anchor.pairs else 0
+        )
         return max(self._levels.surrogate.hessian_error, seen)
 
     def move(self, step: Array) -> "SurrogateScfPoint":
@@ -109,6 +111,8 @@ class SurrogateScfPoint(ScfPoint):
         return SurrogateScfPoint(determinant, self.field.moved(determinant), self._levels)
 
     def exact(self) -> "ExactScfPoint":
+        # The run may remember this Point for its modes; its cached integrals need not stay too.
+        vars(self).pop("_response", None)
         anchor, determinant = self.field.anchor, self.determinant
         field = anchor.exact.moved(determinant) if anchor else self._levels.exact.at(determinant)
         return ExactScfPoint(determinant, field, self._levels, self.field.cheap, anchor)

@@ -100,7 +100,8 @@ class Descent:
     def escape(self, max_steps: int) -> bool:
         """Leave a saddle point along the verdict's direction, backtracking until it pays."""
         assert self.verdict is not None
-        model, direction = self.model, self.verdict.direction
+        model = self.model
+        direction: Array = self.verdict.direction
         slope = float(fetch(model.gradient @ direction)[0])
         # A slope of the order of the tolerance is noise, and must not pick the side.
         sign = -1.0 if slope > 10 * self.options.gradient_tol else 1.0
@@ -166,7 +167,7 @@ class Descent:
                 self.level, kind, trial.point, trial.value, change, None, trial.step_norm
             )
             return
-        self.model = Expansion(trial.point, self.options, self.model.work)
+        self.model = self.model.at(trial.point)
         self.verdict, self._subproblem = None, None
         self.travelled += trial.step_norm
         norm = self.model.gradient_norm

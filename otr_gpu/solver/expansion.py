@@ -25,7 +25,8 @@ def value_of(point: Point) -> float:
             "For a PySCF object, use otr_gpu.trust_region"
         )
     value = point.value
-    if getattr(value, "ndim", 0) != 0 or not hasattr(value, "__float__"):
+    is_scalar = getattr(value, "ndim", 0) == 0 and hasattr(value, "__float__")
+    if not is_scalar or isinstance(value, complex):
         raise TypeError(f"Point.value must be a real number, not {value!r}")
     return float(value)
 
@@ -54,6 +55,11 @@ class Expansion:
     def noise(self) -> float:
         """The change of value that round-off alone can cause."""
         return 1e3 * self.epsilon * max(1.0, abs(self.value))
+
+    def at(self, point: Point) -> "Expansion":
+        """Expand a Point reached from this one, whose arrays must be of the same kind."""
+        self._checked(point.gradient, (self.size,), "gradient")
+        return Expansion(point, self.options, self.work)
 
     def product(self, vectors: Array) -> Array:
         """Apply the projected Hessian to rows that are projected already."""
@@ -95,12 +101,12 @@ class Expansion:
     def _checked(self, array: Any, shape: tuple[int, ...], member: str) -> Array:
         if not is_array_api_obj(array) or namespace(array) is not self.xp:
             raise TypeError(
-                f"Point.{member} gave a {_type_name(array)}, but the gradient is a "
+                f"Point.{member} gave a {_type_name(array)}, but the gradient was a "
                 f"{_type_name(self.gradient)}; use one array library for all members"
             )
         if device(array) != device(self.gradient):
             raise ValueError(
-                f"Point.{member} is on {device(array)}, but the gradient is on "
+                f"Point.{member} is on {device(array)}, but the gradient was on "
                 f"{device(self.gradient)}; keep all members on one device"
             )
         if tuple(array.shape) != tuple(shape):

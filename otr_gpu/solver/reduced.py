@@ -5,6 +5,7 @@ finds by bisection on the augmented Hessian (its section 3.3). The method is tha
 Sorensen, SIAM J. Sci. Stat. Comput. 4, 553 (1983), in the eigenbasis.
 """
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,7 @@ def solve_reduced(
     values, vectors = eigenpairs(hessian)
     slopes = vectors @ gradient
     lowest, gaps = float(values[0]), values - values[0]
-    tiny = np.finfo(float).eps * float(np.abs(values).max() + np.abs(slopes).max() / radius)
+    tiny = sys.float_info.epsilon * float(np.abs(values).max() + np.abs(slopes).max() / radius)
     tiny = max(tiny, 1e-100)
     convex = lowest > -flat
     # `lift` is the lowest eigenvalue of the shifted Hessian.

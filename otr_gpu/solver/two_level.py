@@ -13,7 +13,8 @@ from otr_gpu.solver.stability import surrogate_of
 # Even a good surrogate cuts the exact gradient only about a thousandfold per exact evaluation,
 # so converging it much further than that is wasted.
 _USEFUL_REDUCTION = 1e-3
-_MAX_POOR_STEPS = 6
+_MAX_POOR_STEPS = 6  # after these, exact Hessian products take over
+_TOO_STIFF_RATIO = 1.5  # the surrogate's step went less than half of the way
 
 
 class TwoLevelDescent(Descent):
@@ -49,8 +50,8 @@ class TwoLevelDescent(Descent):
         point = cast(SurrogatePoint, inner.model.point).exact()
         value = self.run.evaluate(point, "exact")
         ratio = self.ratio(value, inner.model.value - self.model.value)
+        self._poor_steps += not options.shrink_below <= ratio <= _TOO_STIFF_RATIO
         if ratio < options.shrink_below:
-            self._poor_steps += 1
             self._surrogate_reach = options.shrink_factor**2 * inner.travelled
         elif ratio > options.grow_above:
             self._surrogate_reach *= options.grow_factor**2

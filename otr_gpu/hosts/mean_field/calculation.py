@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from pyscf.lib import logger
 
 from otr_gpu.hosts.mean_field import conventions, report
@@ -21,8 +19,6 @@ from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Result
 from otr_gpu.solver.run import Run
 
-_MAX_REOCCUPATIONS = 3
-
 
 class Calculation:
     def __init__(self, mf: Any, keywords: Mapping[str, Any]) -> None:
@@ -33,25 +29,13 @@ class Calculation:
 
     def solve(self, start: Determinant | Guess) -> Result:
         """Optimize, and store the orbitals and energy on the mean field."""
-        mf, run, exact = self._mf, self._run, self._exact
+        run, exact = self._run, self._exact
         wanted = run.options.surrogate and run.options.max_iterations > 0
         surrogate = choose_surrogate(exact) if wanted else None
         self._log.info("surrogate: %s", surrogate.description if surrogate else "none")
         self._log.info("%s", report.TABLE_HEADER)
         basis = Basis(exact.overlap, run.options.seed)
-        best = last = optimize(run, start, exact, surrogate, basis)
-        # Rotations cannot move an electron to another irrep, and the guess may have misplaced one.
-        seen = {_irrep_occupations(_scf_point(best).determinant)}
-        for _ in range(_MAX_REOCCUPATIONS if has_symmetry(mf) and isinstance(start, Guess) else 0):
-            refilled = self.starter.aufbau(*self._canonical(last)[:2])
-            if not last.converged or _irrep_occupations(refilled) in seen:
-                break
-            seen.add(_irrep_occupations(refilled))
-            self._log.info("the irreps are not filled from the bottom; trying that filling too")
-            last = optimize(run, refilled, exact, surrogate, basis)
-            if last.converged and last.point.value < best.point.value - mf.conv_tol:
-                best = last
-        result = replace(best, history=last.history, exact=last.exact, surrogate=last.surrogate)
+        result = optimize(run, start, exact, surrogate, basis)
         self._store(result)
         return result
 
@@ -96,9 +80,3 @@ class Calculation:
 def _scf_point(result: Result) -> ScfPoint:
     assert isinstance(result.point, ScfPoint)
     return result.point
-
-
-def _irrep_occupations(determinant: Determinant) -> tuple[bytes, ...]:
-    return tuple(
-        np.concatenate([part.irreps, part.occupations]).tobytes() for part in determinant.sets
-    )

@@ -21,9 +21,14 @@ class ExactModel:
         self.mf = mf
         self.overlap = np.asarray(mf.get_ovlp(mf.mol))
         self.core_hamiltonian = mf.get_hcore(mf.mol)
-        for name, matrix in (("overlap", self.overlap), ("core Hamiltonian", self.core_hamiltonian)):
+        for name, matrix in (
+            ("overlap", self.overlap),
+            ("core Hamiltonian", self.core_hamiltonian),
+        ):
             if np.iscomplexobj(matrix):
-                raise NotImplementedError(f"the {name} is complex; only real orbitals are supported")
+                raise NotImplementedError(
+                    f"the {name} is complex; only real orbitals are supported"
+                )
             if not np.isfinite(matrix).all():
                 raise ValueError(f"the {name} is not finite; check the geometry and any override")
 
@@ -39,7 +44,7 @@ class ExactField:
     def __init__(self, model: ExactModel, dm: Array, last: "ExactField | None") -> None:
         mf, self.model, self.dm = model.mf, model, dm
         previous = () if last is None else (last.dm, last.veff)
-        self.veff = mf.get_veff(mf.mol, dm, *previous)
+        self.veff: Array = mf.get_veff(mf.mol, dm, *previous)
         self.energy = float(mf.energy_tot(dm, model.core_hamiltonian, self.veff))
         # A solvent's potential enters only in get_fock.
         fock = mf.get_fock(model.core_hamiltonian, model.overlap, self.veff, dm)
@@ -87,7 +92,9 @@ def _numerical_response(
         step = _DIFFERENCE_STEP / (float(np.sqrt(square)) or 1.0)
         focks = []
         for sign in (1, -1):
-            moved = [right + sign * step * left for left, right in zip(lefts, occupied, strict=True)]
+            moved = [
+                right + sign * step * left for left, right in zip(lefts, occupied, strict=True)
+            ]
             focks.append(model.at_density(xp.stack([part @ part.T for part in moved])).fock)
         rows.append((focks[0] - focks[1]) / (2 * step))
     potentials = xp.stack(rows, axis=1)

@@ -7,18 +7,26 @@ from pyscf import df, gto
 from pyscf.data import elements, radii
 from pyscf.lib.exceptions import BasisNotFoundError
 
+_EXCHANGE_BASIS = "def2-universal-jkfit"
+_LAST_LIGHT_ELEMENT = 10  # beyond neon a Coulomb basis misses hartrees of exchange in the core
 _LAST_DEF2_ELEMENT = 86
 _FIRST_DEF2_ECP_ELEMENT = 37
 
 
 def full_basis(mol: Any) -> Any:
     """A basis made to fit exchange as well as Coulomb."""
-    return _named_or_generated(mol, "def2-universal-jkfit", spacing=2.2)
+    return _named_or_generated(mol, _EXCHANGE_BASIS, spacing=2.2)
 
 
 def small_basis(mol: Any) -> Any:
-    """Weigend's Coulomb-fitting basis, which is still a fair fit of exchange."""
-    return _named_or_generated(mol, "weigend", spacing=3.0)
+    """Weigend's Coulomb-fitting basis, for the light elements whose exchange it still fits."""
+    return _named_or_generated(mol, "weigend", spacing=2.7)
+
+
+def small_basis_suffices(mol: Any) -> bool:
+    """Whether the elements are light and the orbital basis stops at d functions."""
+    light = all(_nuclear_charge(label) <= _LAST_LIGHT_ELEMENT for label in mol._basis)
+    return light and max(map(mol.bas_angular, range(mol.nbas))) <= 2
 
 
 def minimal_basis(mol: Any) -> Any:
@@ -33,10 +41,10 @@ def minimal_basis(mol: Any) -> Any:
             shells = [(0, 1.0), (0, 3.5), (1, 1.2), (1, 4.0), (2, 2.5)]
             shells = [(momentum, factor * exponent) for momentum, factor in shells]
         basis[label] = [[momentum, [value, 1.0]] for momentum, value in shells]
-    return _auxiliary_molecule(mol, basis)
+    return auxiliary_molecule(mol, basis)
 
 
-def _named_or_generated(mol: Any, name: str, spacing: float) -> Any:
+def _named_or_generated(mol: Any, light_name: str, spacing: float) -> Any:
     """The def2 sets describe no core beyond krypton; such atoms get even-tempered functions."""
     basis, generated = {}, None
     labels = [mol.atom_symbol(atom) for atom in range(mol.natm)]
@@ -44,6 +52,7 @@ def _named_or_generated(mol: Any, name: str, spacing: float) -> Any:
         if label in basis or not mol.atom_nshells(atom):
             continue
         charge = _nuclear_charge(label)
+        name = light_name if charge <= _LAST_LIGHT_ELEMENT else _EXCHANGE_BASIS
         has_core = mol.atom_nelec_core(atom) == 0
         if charge < _FIRST_DEF2_ECP_ELEMENT or (charge <= _LAST_DEF2_ELEMENT and not has_core):
             try:
@@ -56,7 +65,7 @@ def _named_or_generated(mol: Any, name: str, spacing: float) -> Any:
         if generated is None:
             generated = df.addons.aug_etb_for_dfbasis(_quiet(mol), beta=spacing, start_at=0)
         basis[label] = generated[label]
-    return _auxiliary_molecule(mol, basis)
+    return auxiliary_molecule(mol, basis)
 
 
 def _nuclear_charge(label: str) -> int:
@@ -70,5 +79,5 @@ def _quiet(mol: Any) -> Any:
     return quiet
 
 
-def _auxiliary_molecule(mol: Any, basis: dict[str, Any]) -> Any:
+def auxiliary_molecule(mol: Any, basis: Any) -> Any:
     return df.addons.make_auxmol(_quiet(mol), basis)

@@ -1,16 +1,22 @@
 """The surrogate's ingredients from PySCF: three-index tensors, AO values and the functional."""
 
 import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyscf import dft, gto
 
 from otr_gpu.device.arrays import Array, HostArray
+from otr_gpu.hosts.mean_field import fitting_bases
+from otr_gpu.scf.fitted import FittedTensor
 from otr_gpu.scf.grid import GridBlock, GridTerm
 
-_CHUNK_BYTES = 24e6
-_BUFFER_BYTES = 48e6
+BUFFER_BYTES = 48e6
+_CHUNK_SIZE = 128  # fitting functions
+_STRIP_HEIGHT = 20  # AOs
+_NEGLIGIBLE_PAIR = 1e-7  # as the overlap of the most diffuse parts of two shells
 _GRID_BLOCK = 1024
 _NEGLIGIBLE_AO = 1e-5  # as a contribution to the norm of the AO
 _NEGLIGIBLE_DENSITY = 1e-10
@@ -18,31 +24,84 @@ _DENORMAL_GUARD = 1e-12  # smaller numbers would multiply to denormals, which ar
 _VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
 
 
-def fitted_tensor(mol: Any, auxmol: Any, omega: float | None = None) -> list[Array]:
-    """Return float32 chunks `B[m, P, n]` of the Coulomb kernel, or its long-range part."""
+@dataclass(frozen=True)
+class PairStrip:
+    """A run of shells, with the AOs of the whole molecule that they overlap."""
+
+    shells: range
+    rows: slice
+    columns: HostArray
+
+
+def significant_pairs(mol: Any) -> list[PairStrip]:
+    """Cut the AO pairs into strips of rows, leaving out those of distant shells."""
+    offsets = mol.ao_loc
+    exponents = np.array([mol.bas_exp(shell).min() for shell in range(mol.nbas)])
+    centres = mol.atom_coords()[mol._bas[:, gto.ATOM_OF]]
+    squares = ((centres[:, None] - centres) ** 2).sum(axis=2)
+    reduced = 1 / (1 / exponents[:, None] + 1 / exponents)
+    overlapping = reduced * squares < -np.log(_NEGLIGIBLE_PAIR)
+    strips = []
+    for first, last in _shell_ranges(offsets, _STRIP_HEIGHT):
+        partners = np.repeat(overlapping[first:last].any(axis=0), np.diff(offsets))
+        rows = slice(int(offsets[first]), int(offsets[last]))
+        strips.append(PairStrip(range(first, last), rows, np.flatnonzero(partners)))
+    return strips
+
+
+def stored_pairs(strips: Sequence[PairStrip]) -> int:
+    return sum((strip.rows.stop - strip.rows.start) * len(strip.columns) for strip in strips)
+
+
+def fitting_size(mf: Any) -> int:
+    """The size of the fitting basis of a density-fitted mean field."""
+    return int(fitting_bases.auxiliary_molecule(mf.mol, mf.with_df.auxbasis).nao)
+
+
+def fitted_tensor(
+    mol: Any, auxmol: Any, strips: Sequence[PairStrip], omega: float | None
+) -> FittedTensor:
+    """Return the float32 tensor of the Coulomb kernel, or of its long-range part."""
     with mol.with_range_coulomb(omega), auxmol.with_range_coulomb(omega):
         whitening = _inverse_root(auxmol.intor("int2c2e", hermi=1), attenuated=bool(mol.omega))
-        size, count = mol.nao, len(whitening)
-        edges = [*range(0, count, max(int(_CHUNK_BYTES / (4 * size**2)), 8)), count]
-        spans = list(itertools.pairwise(edges))
-        chunks = [np.zeros((size, stop - start, size), np.float32) for start, stop in spans]
-        offsets = mol.ao_loc
         both = gto.conc_mol(mol, auxmol)
-        name = mol._add_suffix("int3c2e")
-        optimizer = gto.moleintor.make_cintopt(both._atm, both._bas, both._env, name)
-        for first, last in _shell_ranges(offsets, auxmol.nao):
-            low, high = offsets[first], offsets[last]
-            shells = (0, last, first, last, mol.nbas, both.nbas)
-            raw = gto.moleintor.getints3c(
-                name, both._atm, both._bas, both._env, shells, cintopt=optimizer
-            ).T.reshape(auxmol.nao, -1)
-            # The metric is ill-conditioned, so this product needs float64.
-            block = (whitening @ raw).astype(np.float32).reshape(count, high - low, high)
-            block[np.abs(block) < _DENORMAL_GUARD] = 0
-            for chunk, (start, stop) in zip(chunks, spans, strict=True):
-                chunk[low:high, :, :high] = block[start:stop].transpose(1, 0, 2)
-                chunk[:low, :, low:high] = block[start:stop, :, :low].transpose(2, 0, 1)
-    return chunks
+    arguments = (both._atm, both._bas, both._env)
+    name = mol._add_suffix("int3c2e")
+    optimizer = gto.moleintor.make_cintopt(*arguments, name)
+    spans = list(itertools.pairwise([*range(0, len(whitening), _CHUNK_SIZE), len(whitening)]))
+    heights = [strip.rows.stop - strip.rows.start for strip in strips]
+    chunks = [
+        [
+            np.zeros((height, stop - start, len(strip.columns)), np.float32)
+            for height, strip in zip(heights, strips, strict=True)
+        ]
+        for start, stop in spans
+    ]
+    for lower, upper in itertools.combinations_with_replacement(range(len(strips)), 2):
+        one, other = strips[lower], strips[upper]
+        # A pair is kept only if both strips have it, so that the tensor stays symmetric.
+        in_one, of_other = _columns_within(one, other.rows)
+        in_other, of_one = _columns_within(other, one.rows)
+        if not (of_one.size and of_other.size):
+            continue
+        shells = (one.shells.start, one.shells.stop, other.shells.start, other.shells.stop)
+        raw = gto.moleintor.getints3c(
+            name, *arguments, (*shells, mol.nbas, both.nbas), cintopt=optimizer
+        ).T[:, of_other[:, None], of_one]
+        # The metric is ill-conditioned, so this product needs float64.
+        block = (whitening @ raw.reshape(len(raw), -1)).astype(np.float32)
+        block[np.abs(block) < _DENORMAL_GUARD] = 0
+        block = block.reshape(-1, of_other.size, of_one.size)
+        for chunk, (start, stop) in zip(chunks, spans, strict=True):
+            chunk[lower][of_one, :, in_one] = block[start:stop].transpose(2, 0, 1)
+            chunk[upper][of_other, :, in_other] = block[start:stop].transpose(1, 0, 2)
+    return FittedTensor([s.rows for s in strips], [s.columns for s in strips], chunks)
+
+
+def _columns_within(strip: PairStrip, rows: slice) -> tuple[slice, HostArray]:
+    """Return where the strip's columns that lie in `rows` stand, in the strip and in `rows`."""
+    place = slice(*np.searchsorted(strip.columns, [rows.start, rows.stop]))
+    return place, strip.columns[place] - rows.start
 
 
 def _inverse_root(metric: HostArray, attenuated: bool) -> HostArray:
@@ -57,12 +116,10 @@ def _inverse_root(metric: HostArray, attenuated: bool) -> HostArray:
     return (vectors[:, kept] / np.sqrt(values[kept])).T
 
 
-def _shell_ranges(offsets: HostArray, naux: int) -> list[tuple[int, int]]:
-    """Narrow ranges keep the buffer small, and waste little on the upper triangle."""
-    width = min(max(_BUFFER_BYTES / (8 * naux * offsets[-1]), 1), offsets[-1] / 12)
+def _shell_ranges(offsets: HostArray, height: int) -> list[tuple[int, int]]:
     edges = [0]
     for shell in range(1, len(offsets)):
-        if offsets[shell] - offsets[edges[-1]] >= width or shell == len(offsets) - 1:
+        if offsets[shell] - offsets[edges[-1]] >= height or shell == len(offsets) - 1:
             edges.append(shell)
     return list(itertools.pairwise(edges))
 
@@ -72,19 +129,14 @@ def variable_count(mf: Any) -> int:
     return _VARIABLES.get(mf._numint._xc_type(mf.xc), 0)
 
 
-def coarse_grid(mol: Any, atom_grid: Any) -> Any:
-    grids = dft.Grids(mol)
-    grids.verbose = 0
-    if isinstance(atom_grid, int):
-        grids.level = atom_grid
-    else:
-        grids.atom_grid = atom_grid
-    return grids.build()
-
-
-def grid_term(mf: Any, grids: Any) -> GridTerm:
-    """Cache the AOs that matter in each block of nearby points."""
+def grid_term(mf: Any, level: int, occupied: int, budget: float) -> GridTerm | None:
+    """Cache the AOs that matter in each block of nearby points; None if over `budget` bytes."""
     mol, variables = mf.mol, variable_count(mf)
+    grids = dft.Grids(mol)
+    grids.verbose, grids.level = 0, level
+    grids.build()
+    # The occupied orbitals' values, the kernel, and the densities and potentials of a few Points.
+    budget -= len(grids.weights) * (4 * min(variables, 4) * occupied + 100 * variables**2)
     blocks = []
     for start in range(0, len(grids.weights), _GRID_BLOCK):
         points = slice(start, min(start + _GRID_BLOCK, len(grids.weights)))
@@ -95,6 +147,9 @@ def grid_term(mf: Any, grids: Any) -> GridTerm:
         slots[kept] = np.arange(kept.size)
         cached = np.ascontiguousarray(values[kept], dtype=np.float32)
         cached[np.abs(cached) < _DENORMAL_GUARD] = 0
+        budget -= cached.nbytes
+        if budget < 0:
+            return None
         blocks.append(GridBlock(points, cached, kept, slots))
     return GridTerm(blocks, grids.weights, variables, _Functional(mf._numint, mf.xc))
 

@@ -1,28 +1,84 @@
-"""Choosing the best surrogate that pays and fits in memory."""
+"""Building the best surrogate that fits in `max_memory`, on the CPU."""
 
-import os
 from typing import Any
 
-import numpy as np
 from pyscf import lib
 
-from otr_gpu.hosts.mean_field import fitting_bases, integrals
+from otr_gpu.hosts.mean_field import integrals
 from otr_gpu.hosts.mean_field.exact import ExactModel
-from otr_gpu.hosts.mean_field.support import *
-from otr_gpu.scf.cheap_model import CheapModel
+from otr_gpu.hosts.mean_field.rungs import Rung, is_complete, is_fitted, worthwhile_rungs
+from otr_gpu.hosts.mean_field.support import electron_counts, is_kohn_sham, reference_of
+from otr_gpu.scf.cheap_model import CheapModel, Term
 from otr_gpu.scf.field import Surrogate
 from otr_gpu.scf.fitted import FittedTerm
 
+_MATRICES_IN_USE = 80  # per spin channel: Davidson's blocks, secant pairs and a few Points
 
-def choose_surrogate(exact):
-    mf = exact.mf; mol = mf.mol
-    if mol.nao < int(os.environ.get("TINY", 40)): return None
-    rung = os.environ.get("RUNG", "small")
-    auxmol = getattr(fitting_bases, rung + "_basis")(mol)
-    omega, lr, sr = mf._numint.rsh_and_hybrid_coeff(mf.xc, mol.spin) if is_kohn_sham(mf) else (0, 1, 1)
-    terms = [FittedTerm(integrals.fitted_tensor(mol, auxmol), 1.0, sr)]
-    if omega: terms.append(FittedTerm(integrals.fitted_tensor(mol, auxmol, omega), 0.0, lr - sr))
+
+def choose_surrogate(exact: ExactModel) -> Surrogate | None:
+    """Step down the ladder until a rung fits.
+
+    Room is left for the integrals that PySCF would keep in memory. If no rung fits beside them,
+    the surrogate has the better claim: PySCF then recomputes them for the few exact builds.
+    """
+    mf = exact.mf
+    rungs = worthwhile_rungs(mf, exact.overlap)
+    if not rungs:
+        return None
+    free = (mf.max_memory - lib.current_memory()[0]) * 1e6
+    budget = free - integrals.BUFFER_BYTES * 2
+    budget -= _MATRICES_IN_USE * reference_of(mf).channels * exact.overlap.nbytes
+    stored = _stored_integral_bytes(mf)
+    for reserved in (stored, 0) if 0 < stored < free else (0,):
+        for rung in rungs:
+            surrogate = build_surrogate(exact, rung, budget - reserved)
+            if surrogate is not None:
+                return surrogate
+    return None
+
+
+def build_surrogate(exact: ExactModel, rung: Rung, budget: float) -> Surrogate | None:
+    """Return the surrogate of `rung`, or None if it needs more than `budget` bytes."""
+    mf, mol = exact.mf, exact.mf.mol
+    auxmol = rung.fitting_basis(mol)
+    kernels = _kernels(mf)
+    occupied = sum(electron_counts(mf)) * reference_of(mf).channels // 2
+    pairs = integrals.significant_pairs(mol)
+    # The tensor, and what a Hessian product caches: one and both of its indices occupied.
+    elements = integrals.stored_pairs(pairs) + occupied * (mol.nao + occupied)
+    budget -= 4 * elements * auxmol.nao * len(kernels) + 3 * 8 * auxmol.nao**2
+    if budget < 0:
+        return None
+    terms: list[Term] = []
+    description = f"{rung.name} fitting basis ({auxmol.nao} functions)"
     if is_kohn_sham(mf) and integrals.variable_count(mf):
-        terms.append(integrals.grid_term(mf, integrals.coarse_grid(mol, eval(os.environ.get("GRID", "1")))))
-    model = CheapModel(exact.core_hamiltonian, exact.overlap, mf.energy_nuc(), terms)
-    return Surrogate(f"{rung} {auxmol.nao}", model, float(os.environ.get("ERR", 0.01)), True, rung != "minimal")
+        grid = integrals.grid_term(mf, rung.grid_level, occupied, budget)
+        if grid is None:
+            return None
+        terms.append(grid)
+        description += f", {len(grid.weights)} grid points"
+    for omega, coulomb, exchange in kernels:
+        tensor = integrals.fitted_tensor(mol, auxmol, pairs, omega)
+        terms.append(FittedTerm(tensor, coulomb, exchange))
+    model = CheapModel(exact.core_hamiltonian, exact.overlap, float(mf.energy_nuc()), terms)
+    return Surrogate(description, model, rung.hessian_error, is_complete(mf), rung.self_sufficient)
+
+
+def _kernels(mf: Any) -> list[tuple[float | None, float, float]]:
+    """Return the range parameter, and the shares of Coulomb and exchange, of each tensor."""
+    if not is_kohn_sham(mf):
+        return [(None, 1.0, 1.0)]
+    omega, long_range, short_range = map(float, mf._numint.rsh_and_hybrid_coeff(mf.xc, mf.mol.spin))
+    kernels: list[tuple[float | None, float, float]] = [(None, 1.0, short_range)]
+    return [*kernels, (omega, 0.0, long_range - short_range)] if omega else kernels
+
+
+def _stored_integral_bytes(mf: Any) -> float:
+    """What the first exact build will allocate for good, if it finds the room."""
+    size = mf.mol.nao
+    if not is_fitted(mf):
+        return size**4 / 0.95 if mf._eri is None else 0
+    if getattr(mf.with_df, "_cderi", True) is not None:
+        return 0
+    tensors = sum(1 for *_, exchange in _kernels(mf) if exchange)
+    return tensors * 4 * size**2 * integrals.fitting_size(mf) / 0.9

@@ -56,7 +56,7 @@ class Starter:
         coefficients, occupations, irreps = zip(*sets, strict=True)
         return Determinant.from_orbitals(self._reference, coefficients, occupations, irreps)
 
-    def aufbau(self, mo_energy: Any, mo_coeff: Any) -> Determinant:
+    def _aufbau(self, mo_energy: Any, mo_coeff: Any) -> Determinant:
         """Fill orbitals by the object's own rule, which honours `irrep_nelec`."""
         mf, reference = self._mf, self._reference
         # Warnings about a degenerate guess would only confuse: the minimization resolves it.
@@ -76,7 +76,7 @@ class Starter:
 
     def _occupy(self, fock: Array) -> Determinant:
         matrix = conventions.fock_for_host(self._reference, fock)
-        return self.aufbau(*self._mf.eig(matrix, self._overlap, x=self._orthonormal))
+        return self._aufbau(*self._mf.eig(matrix, self._overlap, x=self._orthonormal))
 
     def _channel_densities(self, dm: Any, name: str) -> Array:
         dm, size = _real_array(dm, name), len(self._overlap)

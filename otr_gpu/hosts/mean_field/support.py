@@ -11,7 +11,7 @@ _REFUSED_CLASSES = {
         "smearing is not supported: only determinants with integer occupations are optimized; "
         "call undo_smearing() first"
     ),
-    "DHF": "four-component (Dirac) mean fields are not supported; use mf.x2c() for scalar relativity",
+    "DHF": "four-component mean fields are not supported; use mf.x2c() for scalar relativity",
     "GHF": "generalized (GHF, GKS) mean fields are not supported; use UHF or UKS",
 }
 _STOCK_MODULES = {
@@ -47,7 +47,9 @@ def require_supported(mf: Any) -> None:
     for name, message in _REFUSED_CLASSES.items():
         if name in names:
             raise NotImplementedError(message)
-    if not names & {"RHF", "UHF"} or any(cls.__module__ == "pyscf.x2c.x2c" and cls.__name__ == "SCF" for cls in classes):
+    if not names & {"RHF", "UHF"} or any(
+        cls.__module__ == "pyscf.x2c.x2c" and cls.__name__ == "SCF" for cls in classes
+    ):
         raise NotImplementedError(
             f"{type(mf).__name__} is not supported: spinor orbitals cannot be optimized; "
             "use RHF, ROHF, UHF or their Kohn-Sham forms, with mf.x2c() for scalar relativity"
@@ -61,7 +63,7 @@ def require_supported(mf: Any) -> None:
 
 
 def require_valid_settings(mf: Any) -> None:
-    """Check the attributes that set the tolerances and limits."""
+    """Check the tolerances, the limits and the spin."""
     for name in ("conv_tol", "conv_tol_grad", "max_memory"):
         value = getattr(mf, name)
         if value is None and name == "conv_tol_grad":
@@ -70,6 +72,7 @@ def require_valid_settings(mf: Any) -> None:
             raise ValueError(f"{name} must be a positive finite number, not {value!r}")
     if not isinstance(mf.max_cycle, Integral):
         raise ValueError(f"max_cycle must be an integer, not {mf.max_cycle!r}")
+    electron_counts(mf)
 
 
 def reference_of(mf: Any) -> Reference:

@@ -36,9 +36,7 @@ class TrustRegionSCF:
     _keys: ClassVar[set[str]] = {"result"}
     result: Result | None = None
 
-    def kernel(
-        self: Any, dm0: Any = None, mo_occ: Any = None, *, mo_coeff: Any = None
-    ) -> float:
+    def kernel(self: Any, dm0: Any = None, mo_occ: Any = None, *, mo_coeff: Any = None) -> float:
         """Minimize the energy and return it.
 
         Start from `kernel(dm0)` as in plain PySCF, or from `kernel(mo_coeff, mo_occ)` as with
@@ -76,7 +74,9 @@ class TrustRegionSCF:
         if self.chkfile:
             self.dump_chk(os.fspath(self.chkfile))
         self._finalize()
-        announce = logger.note if result.status in (Status.MINIMUM, Status.STATIONARY) else logger.warn
+        announce = (
+            logger.note if result.status in (Status.MINIMUM, Status.STATIONARY) else logger.warn
+        )
         group = self.mol.groupname if has_symmetry(self) else None
         announce(self, "%s", report.verdict_line(result, group))
         return self.e_tot

@@ -1,0 +1,48 @@
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_strict
+import numpy as np
+import pytest
+from array_api_compat import device
+
+
+@dataclass(frozen=True)
+class Backend:
+    """Moves test data between NumPy and the array library under test."""
+
+    xp: Any
+    device: Any = None
+    read_only: bool = False
+
+    def put(self, values, dtype="float64"):
+        values = np.array(values, dtype=dtype)
+        if self.xp is np:
+            values.flags.writeable = not self.read_only
+            return values
+        return self.xp.asarray(values, device=self.device)
+
+    def get(self, array):
+        if self.xp is np:
+            assert isinstance(array, np.ndarray)
+            return array
+        assert device(array) == self.device
+        return np.from_dlpack(array.to_device(self.xp.Device("CPU_DEVICE")))
+
+
+BACKENDS = {
+    "numpy": Backend(np),
+    "read-only": Backend(np, read_only=True),
+    "strict": Backend(array_api_strict, array_api_strict.Device("device1")),
+}
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request):
+    with array_api_strict.ArrayAPIStrictFlags(boolean_indexing=False, data_dependent_shapes=False):
+        yield BACKENDS[request.param]
+
+
+@pytest.fixture
+def numpy_backend():
+    return BACKENDS["numpy"]

@@ -1,0 +1,72 @@
+"""Gradients and Hessians against the energy itself, away from any stationary point."""
+
+import numpy as np
+import pytest
+
+from tests.molecules import (
+    REFERENCES,
+    displaced_point,
+    mean_field,
+    random_direction,
+    taylor_slopes,
+)
+
+
+def assert_derivatives(mf):
+    point, _ = displaced_point(mf)
+    assert np.linalg.norm(point.gradient) > 0.1
+    first, second = taylor_slopes(point)
+    assert first == pytest.approx(2, abs=0.05)
+    assert second == pytest.approx(3, abs=0.15)
+    vectors = np.stack([random_direction(point, seed) for seed in (2, 3)])
+    overlaps = point.hessian_product(vectors) @ vectors.T
+    assert overlaps[0, 1] == pytest.approx(overlaps[1, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("method", REFERENCES)
+@pytest.mark.parametrize("variant", ["plain", "fitted", "symmetric", "x2c", "solvent"])
+def test_every_reference(method, variant):
+    mf = mean_field(method, "b3lyp", symmetry=variant == "symmetric")
+    if variant == "solvent":
+        mf = mf.PCM()
+        mf.with_solvent.lebedev_order = 11
+    assert_derivatives(
+        mf.density_fit() if variant == "fitted" else mf.x2c() if variant == "x2c" else mf
+    )
+
+
+@pytest.mark.parametrize("method", ["RKS", "ROKS", "UKS"])
+@pytest.mark.parametrize("xc", ["lda,vwn", "pbe", "tpss", "camb3lyp", "hjs_pbe"])
+def test_every_kind_of_functional(method, xc):
+    assert_derivatives(mean_field(method, xc))
+
+
+def test_vv10():
+    assert_derivatives(mean_field("RKS", "wb97x_v"))
+
+
+def test_an_overridden_potential_reaches_the_hessian():
+    mf = mean_field("RHF")
+    stock = mf.get_veff
+    mf.get_veff = lambda mol, dm, *last: np.asarray(stock(mol, dm)) + 0.3 * dm
+    assert_derivatives(mf)
+
+
+@pytest.mark.parametrize("method", REFERENCES)
+def test_gradient_is_twice_pyscfs(method):
+    mf = mean_field(method)
+    point, _ = displaced_point(mf)
+    sets, orbitals = point.determinant.sets, np.squeeze(point.determinant.coefficients)
+    theirs = mf.get_grad(orbitals, np.squeeze([part.occupations for part in sets]))
+    assert np.linalg.norm(point.gradient) == pytest.approx(2 * np.linalg.norm(theirs))
+
+
+def test_transport_follows_the_orbitals():
+    point, _ = displaced_point(mean_field("ROHF"))
+    nearby = point.move(1e-3 * random_direction(point, seed=4))
+    vector = random_direction(point, seed=5)[None]
+    carried = nearby.transport(vector, point)
+    curvature = (point.hessian_product(vector) @ vector.T).item()
+    assert (nearby.hessian_product(carried) @ carried.T).item() == pytest.approx(
+        curvature, rel=1e-3
+    )
