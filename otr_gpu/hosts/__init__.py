@@ -4,7 +4,7 @@ from typing import Any
 
 
 def trust_region(method: Any, **options: Any) -> Any:
-    """Return a copy of a PySCF mean field whose `kernel()` ends in a verified minimum.
+    """Return a copy of a (gpu4)PySCF mean field whose `kernel()` ends in a verified minimum.
 
     Like `mf.newton()`, the copy is still that mean field. After a run, its `result` holds the
     stability verdict. The options are those of `minimize`; `surrogate=False` gives the plain

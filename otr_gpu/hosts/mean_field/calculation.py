@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from pyscf.lib import logger
@@ -9,35 +10,50 @@ from pyscf.lib import logger
 from otr_gpu.hosts.mean_field import conventions, report
 from otr_gpu.hosts.mean_field.exact import ExactField, ExactModel
 from otr_gpu.hosts.mean_field.ladder import choose_surrogate
+from otr_gpu.hosts.mean_field.progress import Progress
 from otr_gpu.hosts.mean_field.start import Starter, has_symmetry
+from otr_gpu.hosts.mean_field.support import is_on_gpu
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.driver import Guess, convergence_test, optimize
+from otr_gpu.scf.field import Surrogate
 from otr_gpu.scf.frame import Basis
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.solver.options import Options
-from otr_gpu.solver.protocols import Point
-from otr_gpu.solver.results import Iteration, Result
+from otr_gpu.solver.results import Result
 from otr_gpu.solver.run import Run
 
 
 class Calculation:
     def __init__(self, mf: Any, keywords: Mapping[str, Any]) -> None:
         self._mf, self._log = mf, logger.new_logger(mf)
+        self._progress = Progress(mf, keywords.get("callback"))
         self._run = Run(self._options(keywords))
         self._exact = ExactModel(mf)
         self.starter = Starter(mf, self._exact.overlap)
 
     def solve(self, start: Determinant | Guess) -> Result:
         """Optimize, and store the orbitals and energy on the mean field."""
+        options, attempt = self._run.options, partial(self._attempt, start)
+        if not (options.surrogate and options.max_iterations > 0):
+            result = attempt(None)
+        elif is_on_gpu(self._mf):
+            from otr_gpu.hosts.mean_field.gpu.ladder import run_down_ladder
+
+            result = run_down_ladder(self._exact, options.subspace_size, attempt)
+        else:
+            result = attempt(choose_surrogate(self._exact))
+        self._store(result)
+        return result
+
+    def _attempt(self, start: Determinant | Guess, surrogate: Surrogate | None) -> Result:
+        """Optimize with one surrogate, from wherever an attempt that ran out of memory got to."""
         run, exact = self._run, self._exact
-        wanted = run.options.surrogate and run.options.max_iterations > 0
-        surrogate = choose_surrogate(exact) if wanted else None
+        start = self._progress.reached or start
+        run.exact_steps = self._progress.exact_steps
         self._log.info("surrogate: %s", surrogate.description if surrogate else "none")
         self._log.info("%s", report.TABLE_HEADER)
         basis = Basis(exact.overlap, run.options.seed)
-        result = optimize(run, start, exact, surrogate, basis)
-        self._store(result)
-        return result
+        return optimize(run, start, exact, surrogate, basis)
 
     def _options(self, keywords: Mapping[str, Any]) -> Options:
         mf = self._mf
@@ -45,24 +61,19 @@ class Calculation:
         gradient_tol = keywords.get("gradient_tol") or 2 * (
             mf.conv_tol_grad or math.sqrt(mf.conv_tol)
         )
-        callback, log = keywords.get("callback"), self._log
-
-        def observe(iteration: Iteration, point: Point) -> None:
-            log.info("%s", report.table_row(iteration))
-            if callback is not None:
-                callback(iteration, point)
-
         defaults = {
             "gradient_tol": gradient_tol,
             "max_iterations": max(int(mf.max_cycle), 0),
             "convergence_test": convergence_test(mf.conv_tol, gradient_tol),
         }
-        return Options.from_keywords({**defaults, **keywords, "callback": observe})
+        return Options.from_keywords({**defaults, **keywords, "callback": self._progress})
 
     def _canonical(self, result: Result) -> tuple[Any, Any, Any]:
         point = _scf_point(result)
         symmetric = has_symmetry(self._mf)
-        return conventions.canonical_orbitals(point.determinant, point.field.fock, symmetric)
+        return conventions.canonical_orbitals(
+            self._exact.backend, point.determinant, point.field.fock, symmetric
+        )
 
     def _store(self, result: Result) -> None:
         mf, field = self._mf, _scf_point(result).field

@@ -1,15 +1,17 @@
 """The exact level: every build goes through the user's own object, so its overrides apply."""
 
+import copy
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
+from pyscf import lib
 
-from otr_gpu.device.arrays import Array, fetch, namespace, transposed
+from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.hosts.mean_field import conventions
-from otr_gpu.hosts.mean_field.support import POTENTIAL_METHODS, is_kohn_sham, is_stock
-from otr_gpu.scf.determinant import Determinant, Reference
+from otr_gpu.hosts.mean_field.backend import backend_of
+from otr_gpu.hosts.mean_field.support import is_kohn_sham
+from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.field import Response
 
 # Balances the truncation error of a central difference, 1e-8, against screening noise over it.
@@ -18,23 +20,33 @@ _DIFFERENCE_STEP = 1e-4
 
 class ExactModel:
     def __init__(self, mf: Any) -> None:
-        self.mf = mf
-        self.overlap = np.asarray(mf.get_ovlp(mf.mol))
-        self.core_hamiltonian = mf.get_hcore(mf.mol)
+        self.mf, self.backend = mf, backend_of(mf)
+        self.overlap = self.backend.array(mf.get_ovlp(mf.mol))
+        self.core_hamiltonian = self.backend.array(mf.get_hcore(mf.mol))
+        xp = namespace(self.overlap)
         for name, matrix in (
             ("overlap", self.overlap),
             ("core Hamiltonian", self.core_hamiltonian),
         ):
-            if np.iscomplexobj(matrix):
+            if xp.isdtype(matrix.dtype, "complex floating"):
                 raise NotImplementedError(
                     f"the {name} is complex; only real orbitals are supported"
                 )
-            if not np.isfinite(matrix).all():
+            if not xp.all(xp.isfinite(matrix)):
                 raise ValueError(f"the {name} is not finite; check the geometry and any override")
+
+    def with_potential_of(self, mf: Any) -> "ExactModel":
+        """Return the Model with these one-electron terms and the two-electron ones of `mf`."""
+        model = copy.copy(self)
+        model.mf = mf
+        return model
 
     def at(self, determinant: Determinant, last: "ExactField | None" = None) -> "ExactField":
         # make_rdm1 tags the density with its orbitals, which speeds up fitted exchange and XC.
-        return ExactField(self, self.mf.make_rdm1(*conventions.orbitals_of(determinant)), last)
+        # For a negative spin, PySCF's ROHF would put the open shells in the second channel.
+        with lib.temporary_env(self.mf.mol, spin=abs(self.mf.mol.spin)):
+            dm = self.mf.make_rdm1(*conventions.orbitals_of(determinant))
+        return ExactField(self, dm, last)
 
     def at_density(self, density: Array) -> "ExactField":
         return ExactField(self, conventions.density_for_host(density), None)
@@ -48,32 +60,41 @@ class ExactField:
         self.energy = float(mf.energy_tot(dm, model.core_hamiltonian, self.veff))
         # A solvent's potential enters only in get_fock.
         fock = mf.get_fock(model.core_hamiltonian, model.overlap, self.veff, dm)
-        self.fock = conventions.fock_from_host(fock)
+        self.fock = conventions.fock_from_host(model.backend, fock)
 
     def moved(self, determinant: Determinant) -> "ExactField":
         return self.model.at(determinant, last=self)
 
     def response(self, determinant: Determinant) -> Response:
-        if is_stock(self.model.mf, *POTENTIAL_METHODS):
-            return _analytic_response(self.model.mf, determinant)
-        return partial(_numerical_response, self.model, determinant.occupied)
+        model = self.model
+        if model.backend.has_response(model.mf):
+            respond = _analytic_response(model, determinant)
+        else:
+            respond = partial(_numerical_response, model, determinant.occupied)
+        return partial(_respond_at_unit_norm, respond, model.overlap)
 
 
-def _analytic_response(mf: Any, determinant: Determinant) -> Response:
-    mo_coeff, mo_occ = conventions.orbitals_of(determinant)
-    if determinant.reference is Reference.RESTRICTED_OPEN:
-        # Given one set of orbitals, PySCF takes the XC kernel at equal spin densities.
-        mo_coeff, mo_occ = np.stack([mo_coeff] * 2), np.stack([mo_occ > 0, mo_occ > 1]) * 1.0
+def _respond_at_unit_norm(
+    respond: Response, overlap: Array, factors: Sequence[Array]
+) -> list[Array]:
+    """Screening and gpu4pyscf's factorization have absolute cutoffs, which ruin a small change."""
+    xp = namespace(overlap)
+    norms = xp.sqrt(sum(xp.sum(left * (overlap @ left), axis=(1, 2)) for left in factors))
+    norms = xp.where(norms > 0, norms, xp.ones_like(norms))[:, None, None]
+    return [part * norms for part in respond([left / norms for left in factors])]
+
+
+def _analytic_response(model: ExactModel, determinant: Determinant) -> Response:
+    mf, backend, occupied = model.mf, model.backend, determinant.occupied
     # Left to itself, gen_response may pick the user's coarser `second_grids`.
     grids = {"grids": mf.grids} if is_kohn_sham(mf) else {}
-    potential_of = mf.gen_response(mo_coeff, mo_occ, hermi=1, **grids)
-    occupied = determinant.occupied
+    # Given one set of open-shell orbitals, it would take the XC kernel at equal spin densities.
+    potential_of = mf.gen_response(*conventions.spin_orbitals_of(determinant), hermi=1, **grids)
 
     def response(factors: Sequence[Array]) -> list[Array]:
-        half = np.stack([left @ right.T for left, right in zip(factors, occupied, strict=True)])
-        changes = conventions.density_for_host(half + transposed(half))
-        potentials = np.asarray(potential_of(changes)).reshape(half.shape)
-        return [potential @ right for potential, right in zip(potentials, occupied, strict=True)]
+        potentials = backend.array(potential_of(backend.trial_densities(factors, occupied)))
+        potentials = potentials.reshape(len(occupied), -1, *model.overlap.shape)
+        return [potentials[spin] @ right for spin, right in enumerate(occupied)]
 
     return response
 
@@ -87,15 +108,12 @@ def _numerical_response(
     """
     xp, rows = namespace(occupied[0]), []
     for row in range(factors[0].shape[0]):
-        lefts = [left[row, ...] for left in factors]
-        (square,) = fetch(sum(xp.sum(left * (model.overlap @ left)) for left in lefts))
-        step = _DIFFERENCE_STEP / (float(np.sqrt(square)) or 1.0)
         focks = []
-        for sign in (1, -1):
+        for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
             moved = [
-                right + sign * step * left for left, right in zip(lefts, occupied, strict=True)
+                right + step * left[row] for left, right in zip(factors, occupied, strict=True)
             ]
             focks.append(model.at_density(xp.stack([part @ part.T for part in moved])).fock)
-        rows.append((focks[0] - focks[1]) / (2 * step))
+        rows.append((focks[0] - focks[1]) / (2 * _DIFFERENCE_STEP))
     potentials = xp.stack(rows, axis=1)
-    return [potentials[spin, ...] @ right for spin, right in enumerate(occupied)]
+    return [potentials[spin] @ right for spin, right in enumerate(occupied)]

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
-from otr_gpu.device.arrays import Array, HostArray
+from otr_gpu.device.arrays import Array, HostArray, indices_to_device, namespace, to_host, zeros
 from otr_gpu.hosts.mean_field import conventions
-from otr_gpu.hosts.mean_field.support import electron_counts, reference_of
+from otr_gpu.hosts.mean_field.backend import backend_of
+from otr_gpu.hosts.mean_field.support import electron_counts, is_on_gpu, reference_of
 from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.driver import Guess
 
@@ -15,14 +17,17 @@ _SMALLEST_ORBITAL_OVERLAP = 1e-4  # below this, given orbitals are dependent, no
 
 
 def has_symmetry(mf: Any) -> bool:
-    return hasattr(mf, "irrep_nelec") and bool(mf.mol.symmetry)
+    return hasattr(mf, "irrep_nelec") and bool(mf.mol.symmetry) and not is_on_gpu(mf)
 
 
 class Starter:
-    """Checks the user's input and turns it into a Determinant or a Guess."""
+    """Checks the user's input and turns it into a Determinant or a Guess.
+
+    Input is checked on the host; the linear algebra runs beside the overlap matrix.
+    """
 
     def __init__(self, mf: Any, overlap: Array) -> None:
-        self._mf, self._overlap = mf, overlap
+        self._mf, self._overlap, self._backend = mf, overlap, backend_of(mf)
         self._reference, self._counts = reference_of(mf), electron_counts(mf)
         self._orthonormal = mf.check_linear_dependency(overlap)
         if max(self._counts) > self._orthonormal.shape[1]:
@@ -69,13 +74,13 @@ class Starter:
         irreps = [getattr(part, "orbsym", np.zeros(part.shape[1], int)) for part in sets]
         return Determinant.from_orbitals(
             reference,
-            [np.asarray(part) for part in sets],
-            conventions.per_set(reference, np.asarray(mo_occ, dtype=float)),
+            [self._backend.array(part) for part in sets],
+            conventions.per_set(reference, _real_array(mo_occ, "mo_occ")),
             [np.asarray(labels) for labels in irreps],
         )
 
     def _occupy(self, fock: Array) -> Determinant:
-        matrix = conventions.fock_for_host(self._reference, fock)
+        matrix = conventions.fock_for_host(self._backend, self._reference, fock)
         return self._aufbau(*self._mf.eig(matrix, self._overlap, x=self._orthonormal))
 
     def _channel_densities(self, dm: Any, name: str) -> Array:
@@ -88,7 +93,9 @@ class Starter:
             )
         spins = np.stack([dm / 2, dm / 2]) if dm.ndim == 2 else dm
         spins = (spins + spins.transpose(0, 2, 1)) / 2
-        return spins if self._reference.channels == 2 else spins.mean(axis=0, keepdims=True)
+        if self._reference.channels == 1:
+            spins = spins.mean(axis=0, keepdims=True)
+        return self._backend.array(spins)
 
     def _determinant_with(self, density: Array) -> Determinant | None:
         open_shell = self._reference is Reference.RESTRICTED_OPEN
@@ -96,10 +103,11 @@ class Starter:
         duals = self._overlap @ self._orthonormal
         orbitals, occupations = [], []
         for matrix in [density.sum(axis=0)] if open_shell else scale * density:
-            values, vectors = np.linalg.eigh(duals.T @ matrix @ duals)
+            values, vectors = namespace(matrix).linalg.eigh(duals.T @ matrix @ duals)
+            values = to_host(values)
             if np.abs(values - values.round()).max() > _IDEMPOTENCY_TOL:
                 return None
-            orbitals.append(np.asarray(self._orthonormal @ vectors))
+            orbitals.append(self._backend.array(self._orthonormal @ vectors))
             occupations.append(np.abs(values.round()))
         try:
             return self.from_orbitals(conventions.joined(orbitals), conventions.joined(occupations))
@@ -138,34 +146,45 @@ class Starter:
 
     def _completed(
         self, orbitals: HostArray, filled: HostArray
-    ) -> tuple[HostArray, HostArray, HostArray]:
+    ) -> tuple[Array, HostArray, HostArray]:
         """Keep the span of each occupied shell, and rebuild the rest within each irrep."""
-        basis = np.asarray(self._orthonormal)
+        xp, basis = namespace(self._overlap), self._backend.array(self._orthonormal)
         labels = np.asarray(getattr(self._orthonormal, "orbsym", np.zeros(basis.shape[1], int)))
-        coordinates = basis.T @ self._overlap @ orbitals
+        coordinates = basis.T @ self._overlap @ self._backend.array(orbitals)
         # The sum of the shells' projectors, by occupation, has the shells as its eigenspaces.
-        number = np.zeros((len(labels), len(labels)))
-        for lowest in (1, 2):
-            span, values, _ = np.linalg.svd(coordinates[:, filled >= lowest], full_matrices=False)
-            if len(values) < (filled >= lowest).sum() or (values < _SMALLEST_ORBITAL_OVERLAP).any():
+        number = zeros((len(labels), len(labels)), like=basis)
+        for shell in filter(np.any, (filled >= 1, filled >= 2)):
+            span, values, _ = xp.linalg.svd(_columns(coordinates, shell), full_matrices=False)
+            if len(values) < shell.sum() or to_host(values).min() < _SMALLEST_ORBITAL_OVERLAP:
                 raise ValueError("the occupied orbitals in mo_coeff are linearly dependent")
             number += span @ span.T
-        occupations, vectors = np.zeros(len(labels)), np.zeros_like(number)
-        for label in np.unique(labels):
-            members = np.flatnonzero(labels == label)
-            block = np.ix_(members, members)
-            occupations[members], vectors[block] = np.linalg.eigh(number[block])
+        pieces, numbers = [], []
+        for members in (labels == label for label in np.unique(labels)):
+            values, vectors = xp.linalg.eigh(_columns(_columns(number, members).T, members))
+            pieces.append(_columns(basis, members) @ vectors)
+            numbers.append(to_host(values))
+        occupations = np.concatenate(numbers)
         if np.abs(occupations - occupations.round()).max() > 1e-2:
             raise ValueError(
                 f"the occupied orbitals in mo_coeff lack the symmetry {self._mf.mol.groupname}; "
                 "build the molecule with symmetry=False, or pass a density, dm0"
             )
-        return basis @ vectors, np.abs(occupations.round()), labels
+        return xp.concat(pieces, axis=1), np.abs(occupations.round()), np.sort(labels)
+
+
+def _columns(matrix: Array, chosen: HostArray) -> Array:
+    return matrix[:, indices_to_device(np.flatnonzero(chosen), like=matrix)]
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_on_host(part) for part in value]
+    return to_host(value) if is_cupy_array(value) else value
 
 
 def _real_array(value: Any, name: str) -> HostArray:
     try:
-        array = np.asarray(value)
+        array = np.asarray(_on_host(value))
     except ValueError as error:
         raise ValueError(f"the two spins of {name} must have the same shape") from error
     if np.iscomplexobj(array):

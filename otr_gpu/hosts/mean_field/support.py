@@ -13,6 +13,7 @@ _REFUSED_CLASSES = {
     ),
     "DHF": "four-component mean fields are not supported; use mf.x2c() for scalar relativity",
     "GHF": "generalized (GHF, GKS) mean fields are not supported; use UHF or UKS",
+    "CDFTBaseMixin": "constrained DFT is not supported: its solution is a saddle point",
 }
 _STOCK_MODULES = {
     "scf.hf",
@@ -44,6 +45,12 @@ def require_supported(mf: Any) -> None:
         )
     if any(".pbc." in cls.__module__ for cls in classes) or hasattr(mf.mol, "lattice_vectors"):
         raise NotImplementedError("periodic systems are not supported; use a molecule (gto.M)")
+    for cls in classes:
+        if cls.__module__.endswith("_lowmem"):
+            raise NotImplementedError(
+                f"{cls.__module__} is not supported: it keeps packed matrices on the host; "
+                "use the plain RHF or RKS"
+            )
     for name, message in _REFUSED_CLASSES.items():
         if name in names:
             raise NotImplementedError(message)
@@ -99,6 +106,11 @@ def electron_counts(mf: Any) -> tuple[int, int]:
     return int(alpha), int(beta)
 
 
+def is_on_gpu(mf: Any) -> bool:
+    # `mf.device` looks at the outermost class only, which a mixin replaces.
+    return any(cls.__module__.startswith("gpu4pyscf.") for cls in type(mf).__mro__)
+
+
 def is_kohn_sham(mf: Any) -> bool:
     return bool(mf.istype("KohnShamDFT"))
 
@@ -114,4 +126,4 @@ def is_stock(mf: Any, *methods: str) -> bool:
 
 def _is_stock_class(cls: type) -> bool:
     package, _, module = cls.__module__.partition(".")
-    return package == "pyscf" and module in _STOCK_MODULES
+    return package in ("pyscf", "gpu4pyscf") and module in _STOCK_MODULES

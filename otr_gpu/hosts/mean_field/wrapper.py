@@ -1,7 +1,6 @@
 """The class that is mixed into a mean field to replace its SCF iterations."""
 
 import copy
-import os
 import shutil
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -9,10 +8,11 @@ from typing import Any, ClassVar
 from pyscf import lib
 from pyscf.lib import logger
 
-from otr_gpu.hosts.mean_field import report
+from otr_gpu.hosts.mean_field import conversion, report
+from otr_gpu.hosts.mean_field.backend import backend_of
 from otr_gpu.hosts.mean_field.calculation import Calculation
 from otr_gpu.hosts.mean_field.start import has_symmetry
-from otr_gpu.hosts.mean_field.support import require_supported, require_valid_settings
+from otr_gpu.hosts.mean_field.support import is_on_gpu, require_supported, require_valid_settings
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Result, Status
 
@@ -20,12 +20,16 @@ from otr_gpu.solver.results import Result, Status
 _MUTABLE_PARTS = (
     "grids",
     "nlcgrids",
+    "cphf_grids",
     "with_df",
     "with_solvent",
     "with_x2c",
     "irrep_nelec",
     "scf_summary",
     "_opt",
+    "_opt_gpu",
+    "_opt_jengine",
+    "_numint",
 )
 
 
@@ -52,27 +56,31 @@ class TrustRegionSCF:
             raise ValueError("a start from orbitals needs both mo_coeff and mo_occ")
         require_supported(self)
         require_valid_settings(self)
+        backend = backend_of(self)
+        backend.check(self)
         clock = logger.process_clock(), logger.perf_counter()
         self.dump_flags()
         self.build(self.mol)
 
-        calculation = Calculation(self, self._trust_region_options)
-        starter = calculation.starter
-        if dm0 is not None:
-            start = starter.from_density(dm0)
-        elif mo_coeff is not None:
-            start = starter.from_orbitals(mo_coeff, mo_occ)
-        elif self.mo_coeff is not None and self.mo_occ is not None:
-            start = starter.from_density(self.make_rdm1())
-        else:
-            start = starter.from_guess()
-        self.result, self.converged = None, False
-        self.result = result = calculation.solve(start)
+        options = self._trust_region_options
+        with backend.running(self, options.get("subspace_size", Options.subspace_size)):
+            calculation = Calculation(self, options)
+            starter = calculation.starter
+            if dm0 is not None:
+                start = starter.from_density(dm0)
+            elif mo_coeff is not None:
+                start = starter.from_orbitals(mo_coeff, mo_occ)
+            elif self.mo_coeff is not None and self.mo_occ is not None:
+                start = starter.from_density(self.make_rdm1())
+            else:
+                start = starter.from_guess()
+            self.result, self.converged = None, False
+            self.result = result = calculation.solve(start)
 
         logger.info(self, "%s", report.work_line(result))
         logger.timer(self, "SCF", *clock)
         if self.chkfile:
-            self.dump_chk(os.fspath(self.chkfile))
+            backend.save_checkpoint(self)
         self._finalize()
         announce = (
             logger.note if result.status in (Status.MINIMUM, Status.STATIONARY) else logger.warn
@@ -86,6 +94,22 @@ class TrustRegionSCF:
     def reset(self: Any, mol: Any = None) -> Any:
         self.result = None
         return super().reset(mol)  # type: ignore[misc]
+
+    def to_gpu(self: Any) -> Any:
+        """Return the gpu4pyscf counterpart, with the same options and no `result`."""
+        return wrap(conversion.to_gpu(_unwrapped(self)), self._trust_region_options)
+
+    def to_cpu(self: Any) -> Any:
+        """Return the PySCF counterpart, with the same options and no `result`."""
+        plain = _unwrapped(self)
+        return wrap(plain.to_cpu() if is_on_gpu(plain) else plain, self._trust_region_options)
+
+
+def _unwrapped(mf: Any) -> Any:
+    """The conversions look a class up by its name, and know nothing of the mixin."""
+    plain = lib.view(mf, lib.drop_class(type(mf), TrustRegionSCF))
+    vars(plain).pop("result", None)
+    return plain
 
 
 def wrap(mf: Any, options: Mapping[str, Any]) -> Any:

@@ -1,0 +1,66 @@
+"""gpu4pyscf's way of doing what `Backend` does for PySCF."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pyscf.scf import chkfile
+
+from otr_gpu.device.arrays import Array
+from otr_gpu.hosts.mean_field.backend import Backend
+from otr_gpu.hosts.mean_field.gpu import internals, memory
+from otr_gpu.hosts.mean_field.support import is_kohn_sham
+
+
+class GpuBackend(Backend):
+    def __init__(self) -> None:
+        internals.require_supported_version()
+
+    def array(self, value: Any) -> Array:
+        return internals.untagged(value)
+
+    def tagged(self, array: Array, **tags: Any) -> Array:
+        return internals.tagged(array, **tags)
+
+    def trial_densities(self, factors: Sequence[Array], occupied: Sequence[Array]) -> Array:
+        return internals.factored_densities(factors, occupied)
+
+    def has_response(self, mf: Any) -> bool:
+        # gpu4pyscf's Kohn-Sham response fails for a functional that is exact exchange alone.
+        lacks_kernel = is_kohn_sham(mf) and internals.functional_type(mf) == "HF"
+        return super().has_response(mf) and not lacks_kernel
+
+    def check(self, mf: Any) -> None:
+        if mf.mol.omega:
+            raise NotImplementedError(
+                f"mol.omega = {mf.mol.omega} is not supported on the GPU: gpu4pyscf attenuates "
+                "exchange but not Coulomb; run on the CPU"
+            )
+        if internals.exchange_parameters(mf)[0] < 0:
+            raise NotImplementedError(
+                "a negative omega is not supported on the GPU: gpu4pyscf leaves its exchange out "
+                "of the Hessian; write the functional with a positive one, or run on the CPU"
+            )
+        if mf.mol.symmetry:
+            warnings.warn(
+                f"gpu4pyscf drops point-group symmetry: {mf.mol.groupname} and irrep_nelec are "
+                "ignored, and the minimum may break the symmetry; run on the CPU to keep it",
+                stacklevel=3,
+            )
+
+    @contextmanager
+    def running(self, mf: Any, subspace_size: int) -> Iterator[None]:
+        """If the device runs out of memory for good, say how much it would take."""
+        free = internals.free_memory()
+        try:
+            yield
+        except Exception as error:
+            if not internals.is_out_of_memory(error):
+                raise
+            raise MemoryError(memory.shortage_message(mf, subspace_size, free)) from error
+
+    def save_checkpoint(self, mf: Any) -> None:
+        chkfile.save_mol(mf.mol, mf.chkfile)
+        names = ("e_tot", "mo_energy", "mo_coeff", "mo_occ")
+        mf.dump_chk({name: getattr(mf, name) for name in names})

@@ -1,0 +1,109 @@
+"""Every use of gpu4pyscf's private API, and the range of versions that it is known to fit."""
+
+import re
+import traceback
+from collections.abc import Sequence
+from typing import Any
+
+import cupy
+import gpu4pyscf
+from gpu4pyscf.lib import cupy_helper
+
+from otr_gpu.device.arrays import Array
+from otr_gpu.hosts.mean_field.support import is_kohn_sham
+
+# The tags are trusted without a check, so a release that reads them differently would give wrong
+# numbers and no error.
+OLDEST_VERSION, FIRST_UNKNOWN_VERSION = (1, 9, 0), (1, 10)
+
+# Large blocks bypass CuPy's pool, and the CUDA libraries allocate for themselves.
+_ALLOCATION_FAILURES = re.compile("cudaErrorMemoryAllocation|_ALLOC_FAILED|_OUT_OF_MEMORY")
+# This is how fitted exchange reports that not even one density fits.
+_BATCH_ASSERTIONS = ("assert dm_batch_size > 0", "assert blksize > 0")
+
+
+def require_supported_version() -> None:
+    version = tuple(int(part) for part in re.findall(r"\d+", gpu4pyscf.__version__)[:3])
+    if not OLDEST_VERSION <= version < FIRST_UNKNOWN_VERSION:
+        oldest, unknown = (".".join(map(str, v)) for v in (OLDEST_VERSION, FIRST_UNKNOWN_VERSION))
+        raise RuntimeError(
+            f"gpu4pyscf {gpu4pyscf.__version__} is not supported; install a version "
+            f">={oldest},<{unknown}, as `pip install 'otr-gpu[cuda12]'` does"
+        )
+
+
+def untagged(value: Any) -> Array:
+    # cupy.asarray would hand a tagged array back with its tags.
+    return cupy.asarray(value).view(cupy.ndarray)
+
+
+def tagged(array: Array, **tags: Any) -> Array:
+    return cupy_helper.tag_array(array, **tags)
+
+
+def factored_densities(factors: Sequence[Array], occupied: Sequence[Array]) -> Array:
+    """Return a batch of `L C^T + C L^T`, tagged so that exchange and XC work on the factors.
+
+    Fitted exchange reads `factor_l`, `factor_r` and `symmetrize`; XC reads `mo1` and `occ_coeff`.
+    Both then ignore the matrix, so it must never be edited.
+    """
+    if len(factors) == 1:
+        changes, orbitals = cupy.ascontiguousarray(factors[0]), cupy.ascontiguousarray(occupied[0])
+        left = 2 * changes  # for both spins; the restricted XC code doubles `mo1` itself
+        half = left @ orbitals.T
+    else:
+        left = changes = _stacked(factors)
+        orbitals = _stacked(occupied)
+        half = left @ orbitals.swapaxes(1, 2)[:, None]
+    return tagged(
+        cupy.ascontiguousarray(half + half.swapaxes(-1, -2)),
+        factor_l=left,
+        factor_r=orbitals,
+        symmetrize=1,
+        mo1=changes,
+        occ_coeff=orbitals,
+    )
+
+
+def _stacked(spins: Sequence[Array]) -> Array:
+    """Pad both spins with zeros to one number of orbitals."""
+    result = cupy.zeros((2, *spins[0].shape[:-1], max(part.shape[-1] for part in spins)))
+    for spin, part in enumerate(spins):
+        result[spin, ..., : part.shape[-1]] = part
+    return result
+
+
+def functional_type(mf: Any) -> str:
+    """Return 'LDA', 'GGA', 'MGGA', or 'HF' if there is nothing to integrate on a grid."""
+    return mf._numint._xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
+
+
+def exchange_parameters(mf: Any) -> tuple[float, float, float]:
+    """Return the range parameter, and the shares of long-range and short-range exchange."""
+    if not is_kohn_sham(mf):
+        return 0.0, 1.0, 1.0
+    omega, long_range, short_range = mf._numint.rsh_and_hybrid_coeff(mf.xc, mf.mol.spin)
+    return float(omega), float(long_range), float(short_range)
+
+
+def copy_functional(source: Any, target: Any) -> None:
+    """The integrator holds a range parameter that the user set."""
+    target.xc, target._numint = source.xc, source._numint.copy().reset()
+
+
+def has_fitted_tensor(mf: Any) -> bool:
+    return mf.with_df._cderi is not None
+
+
+def free_memory() -> int:
+    """Return the bytes that are free on the device, or idle in CuPy's pool."""
+    return int(cupy_helper.get_avail_mem())
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Recognize each way in which CuPy and gpu4pyscf report a full device."""
+    if isinstance(error, MemoryError):
+        return isinstance(error, cupy.cuda.memory.OutOfMemoryError) or "GPU memory" in str(error)
+    if isinstance(error, AssertionError):
+        return traceback.extract_tb(error.__traceback__)[-1].line in _BATCH_ASSERTIONS
+    return bool(_ALLOCATION_FAILURES.search(str(error)))
