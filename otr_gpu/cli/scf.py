@@ -10,7 +10,9 @@ from typing import Any, TextIO
 
 from otr_gpu.cli.xyz import read_xyz
 from otr_gpu.hosts import trust_region
+from otr_gpu.hosts.installation import choose_device
 from otr_gpu.hosts.mean_field import report
+from otr_gpu.hosts.mean_field.support import is_on_gpu
 
 JSON_FORMAT = 1
 NOT_A_MINIMUM = 1
@@ -35,6 +37,12 @@ def add_parser(subparsers: Any) -> None:
         help="reference, also for DFT (default: rhf for spin 0, else uhf)",
     )
     add("--density-fit", action="store_true", help="use fitted two-electron integrals")
+    add(
+        "--device",
+        choices=("auto", "cpu", "gpu"),
+        default="auto",
+        help="where to run (default: auto, the GPU if one can be used)",
+    )
     add("--max-cycle", type=int, default=50, metavar="N", help="limit on exact steps (default: 50)")
     add("--json", action="store_true", help="print the result as JSON, and progress on stderr")
     parser.set_defaults(run=run)
@@ -71,12 +79,16 @@ def _solve(args: argparse.Namespace, progress: TextIO) -> Any:
     if mol.ecp:
         print(f"using the ECP of {args.basis} for {', '.join(mol.ecp)}")
 
+    device = choose_device(args.device)
+    print(f"running on the {device.name.upper()}: {device.reason}")
+
     def show(iteration: Any, _point: Any) -> None:
         if iteration.number == 0:
             print(report.TABLE_HEADER)
         print(report.table_row(iteration), flush=True)
 
-    return trust_region(mf, callback=show).run()
+    mf = trust_region(mf, callback=show)
+    return (mf.to_gpu() if device.name == "gpu" else mf).run()
 
 
 def _summary(mf: Any) -> dict[str, Any]:
@@ -84,6 +96,7 @@ def _summary(mf: Any) -> dict[str, Any]:
     lowest = result.lowest_eigenvalue
     return {
         "format": JSON_FORMAT,
+        "device": "gpu" if is_on_gpu(mf) else "cpu",
         "energy": float(mf.e_tot),
         "spin_square": max(float(mf.spin_square()[0]), 0.0),
         "status": result.status.value,
