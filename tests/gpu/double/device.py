@@ -1,0 +1,121 @@
+"""The pretended device: its memory, and a ledger of all that crosses to and from it."""
+
+import sys
+import weakref
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+def owner_of(values):
+    while isinstance(values.base, np.ndarray):
+        values = values.base
+    return values
+
+
+class Memory:
+    """Counts the buffers that are alive, and refuses one that does not fit."""
+
+    def __init__(self):
+        self.capacity, self.used, self.peak = 2**33, 0, 0
+        self._buffers = {}
+
+    def charge(self, values):
+        values = owner_of(values)
+        key, size = id(values), values.nbytes
+        if key in self._buffers:
+            return
+        if self.used + size > self.capacity:
+            raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
+        self._buffers[key] = weakref.ref(values, lambda _: self._release(key, size))
+        self.used += size
+        self.peak = max(self.peak, self.used)
+
+    def _release(self, key, size):
+        del self._buffers[key]
+        self.used -= size
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A `download` or a `wait` makes the host wait for the device; an `upload` does not."""
+
+    kind: str
+    size: int
+    nbytes: int
+    package: str
+
+
+class Ledger:
+    def __init__(self):
+        self._open = []
+
+    @contextmanager
+    def recording(self):
+        self._open.append(transfers := [])
+        try:
+            yield transfers
+        finally:
+            self._open.pop()
+
+    def note(self, kind, values=None):
+        if self._open:
+            size, nbytes = (0, 0) if values is None else (values.size, values.nbytes)
+            transfer = Transfer(kind, size, nbytes, _responsible_package())
+            for transfers in self._open:
+                transfers.append(transfer)
+
+
+def _responsible_package():
+    frame = sys._getframe()
+    while frame is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package in ("otr_gpu", "gpu4pyscf"):
+            return package
+        frame = frame.f_back
+    return "tests"
+
+
+class Device:
+    """The one device, which is also its own context manager and stream."""
+
+    id = 0
+    compute_capability = "80"
+
+    def __init__(self, *args, **kwargs):
+        pass
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        return False
+
+    def __eq__(self, other):
+        return isinstance(other, Device)
+
+    def __hash__(self):
+        return 0
+
+    @property
+    def mem_info(self):
+        return memory.capacity - memory.used, memory.capacity
+
+    def record(self, stream=None):
+        pass
+
+    def synchronize(self):
+        ledger.note("wait")
+
+
+memory = Memory()
+ledger = Ledger()

@@ -1,0 +1,266 @@
+"""NumPy and PySCF twins of the gpu4pyscf functions that call CUDA.
+
+Everything above them stays real: the SCF classes, `get_veff`, `gen_response`, fitted exchange with
+its tags and batching, and the XC drivers with their sorting of AOs.
+"""
+
+import functools
+import sys
+
+import numpy as np
+import pyscf.df
+import pyscf.dft
+import pyscf.lib
+import pyscf.scf
+import scipy.linalg
+from gpu4pyscf.df import df, df_jk
+from gpu4pyscf.dft import gen_grid, numint
+from gpu4pyscf.lib import cupy_helper, cusolver
+from gpu4pyscf.pbc.gto import int1e
+from gpu4pyscf.scf import hf, j_engine, jk
+
+from tests.gpu.double.array import asarray, lifted, on_device, values_of
+
+_TWINS = []
+
+
+def _replaces(owner, name):
+    def register(twin):
+        _TWINS.append((owner, name, twin))
+        return twin
+
+    return register
+
+
+def install():
+    """Put each twin in its owner, and in every module that imported the original by name."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("gpu4pyscf")]
+    for owner, name, twin in _TWINS:
+        original = getattr(owner, name)
+        for holder in [owner] if isinstance(owner, type) else modules:
+            for alias in [key for key, value in vars(holder).items() if value is original]:
+                setattr(holder, alias, twin)
+
+
+def _cached_by_integrals(function):
+    """Molecules are mutable and get copied, so the key is what their integrals depend on."""
+    results = {}
+
+    @functools.wraps(function)
+    def cached(*args):
+        key = tuple(
+            (arg._bas.tobytes(), arg._env[20:].tobytes(), arg.cart) if hasattr(arg, "_bas") else arg
+            for arg in args
+        )
+        if key not in results:
+            results[key] = function(*args)
+        return results[key]
+
+    return cached
+
+
+def _written(values, out):
+    if out is None:
+        return on_device(values)
+    target = cupy_helper.ndarray(values.shape, buffer=out)
+    values_of(target)[...] = values
+    return target
+
+
+# Linear algebra
+
+_replaces(cusolver, "eigh")(lifted(lambda h, s, overwrite=False: scipy.linalg.eigh(h, s)))
+_replaces(cupy_helper, "block_diag")(lifted(lambda blocks: scipy.linalg.block_diag(*blocks)))
+_replaces(cupy_helper, "pack_tril")(lifted(pyscf.lib.pack_tril))
+_replaces(cupy_helper, "unpack_tril")(lifted(pyscf.lib.unpack_tril))
+_contract_by_einsum = cupy_helper.contract
+
+
+@_replaces(cupy_helper, "contract")
+def _contract(pattern, a, b, *args, **kwargs):
+    if not (a.size and b.size):
+        raise ValueError("cutensor contraction doesn't support zero-sized array")
+    return _contract_by_einsum(pattern, a, b, *args, **kwargs)
+
+
+@_replaces(cupy_helper, "transpose_sum")
+def _transpose_sum(a, stream=None, inplace=True, hermi=1):
+    a = a if inplace else a.copy()
+    assert a.flags.c_contiguous
+    assert a.ndim in (2, 3)
+    assert a.dtype == np.float64
+    a += a.swapaxes(-1, -2) * (1 if hermi == 1 else -1)
+    return a
+
+
+@_replaces(cupy_helper, "take_last2d")
+def _take_last2d(a, indices, out=None):
+    assert a.flags.c_contiguous
+    rows = values_of(indices)
+    return _written(values_of(a)[..., rows[:, None], rows], out)
+
+
+@_replaces(cupy_helper, "add_sparse")
+def _add_sparse(a, b, indices):
+    rows = values_of(indices)
+    values_of(a)[..., rows[:, None], rows] += values_of(b)
+    return a
+
+
+# Direct integrals
+
+_replaces(int1e, "int1e_ovlp")(lambda mol: on_device(mol.intor("int1e_ovlp")))
+_replaces(hf, "get_hcore")(lambda mol: on_device(pyscf.scf.hf.get_hcore(mol)))
+_replaces(jk._VHFOpt, "build")(lambda self, *args, **kwargs: self)
+_replaces(j_engine._VHFOpt, "build")(lambda self, *args, **kwargs: self)
+
+
+@_cached_by_integrals
+def _repulsion(mol, omega):
+    with mol.with_range_coulomb(omega):
+        return mol.intor("int2e", aosym="s8")
+
+
+def _direct(mol, dm, hermi, omega, with_j):
+    """Like the kernels, this trusts `hermi` and takes float64 only."""
+    matrices = values_of(asarray(dm))
+    assert matrices.dtype == np.float64
+    both = pyscf.scf.hf.dot_eri_dm(_repulsion(mol, omega), matrices, hermi, with_j, not with_j)
+    return both[0 if with_j else 1]
+
+
+@_replaces(j_engine, "get_j")
+def _get_j(mol, dm, hermi=1, vhfopt=None, verbose=None):
+    return on_device(_direct(mol, dm, hermi, 0.0, with_j=True))
+
+
+@_replaces(jk, "get_k")
+def _get_k(mol, dm, hermi=0, vhfopt=None, omega=None, lr_factor=None, sr_factor=None, verbose=None):
+    omega, long_range, short_range = jk._check_rsh_factors(mol, omega, lr_factor, sr_factor)
+    exchange = short_range * _direct(mol, dm, hermi, 0.0, with_j=False)
+    if omega:
+        exchange += (long_range - short_range) * _direct(mol, dm, hermi, abs(omega), with_j=False)
+    return on_device(exchange)
+
+
+@_replaces(jk, "get_jk")
+def _get_jk(mol, dm, hermi, vhfopt, with_j, with_k, omega, lr_factor, sr_factor, verbose):
+    return _get_j(mol, dm, hermi), _get_k(mol, dm, hermi, vhfopt, omega, lr_factor, sr_factor)
+
+
+# Density fitting
+
+
+@_cached_by_integrals
+def _fitted_tensor(mol, auxmol, omega):
+    with mol.with_range_coulomb(omega), auxmol.with_range_coulomb(omega):
+        return pyscf.df.incore.cholesky_eri(mol, auxmol=auxmol)
+
+
+@_replaces(df.DF, "build")
+def _build_fitting(self, *, omega=None, lr_factor=None, sr_factor=None, build_cderi=True):
+    assert lr_factor is None, "the double does not mix ranges inside the kernel"
+    if self.auxmol is None:
+        self.auxmol = pyscf.df.make_auxmol(self.mol, self.auxbasis)
+    self.nao, self.naux = self.mol.nao, self.auxmol.nao
+    if build_cderi:
+        rows, columns = np.tril_indices(self.nao)
+        self._cderi = [on_device(_fitted_tensor(self.mol, self.auxmol, omega or 0.0).copy())]
+        self._cderi_idx = on_device((rows * self.nao + columns, np.flatnonzero(rows == columns)))
+        self._rsh_parameters = (omega, lr_factor, sr_factor)
+    return self
+
+
+@_replaces(df_jk, "get_j")
+def _fitted_j(fitting, dm, hermi=1):
+    """The original keeps no tensor on the device."""
+    if fitting.auxmol is None:
+        fitting.build(build_cderi=False)
+    tensor = pyscf.lib.unpack_tril(_fitted_tensor(fitting.mol, fitting.auxmol, 0.0))
+    fit = np.tensordot(values_of(dm), tensor, axes=((-2, -1), (1, 2)))
+    return on_device(np.tensordot(fit, tensor, axes=1))
+
+
+@_replaces(cupy_helper, "fill_symmetric")
+def _fill_symmetric(packed, pair_addresses, nao, start, stop, out):
+    rows, columns = np.divmod(values_of(pair_addresses), nao)
+    target = values_of(out)
+    target[rows, columns] = target[columns, rows] = values_of(packed)[:, start:stop]
+    return out
+
+
+# Exchange-correlation
+
+_replaces(numint, "release_gpu_stack")(lambda: None)
+
+
+@_cached_by_integrals
+def _grid(mol, level, atom_grid, prune):
+    grids = pyscf.dft.Grids(mol)
+    grids.verbose, grids.level, grids.atom_grid = 0, level, atom_grid or {}
+    grids.prune = prune and getattr(pyscf.dft.gen_grid, prune.__name__)
+    return grids.build()
+
+
+@_replaces(gen_grid.Grids, "build")
+def _build_grids(self, mol=None, **kwargs):
+    grids = _grid(mol or self.mol, self.level, self.atom_grid or None, self.prune)
+    self.coords, self.weights = on_device((grids.coords.copy(), grids.weights.copy()))
+    return self
+
+
+@_cached_by_integrals
+def _ao_values(mol, coordinates, deriv):
+    values = pyscf.dft.numint.eval_ao(mol, np.frombuffer(coordinates).reshape(-1, 3), deriv)
+    return values.swapaxes(-1, -2)
+
+
+@_replaces(numint.NumInt, "block_loop")
+def _block_loop(self, mol, grids, nao=None, deriv=0, *args, **kwargs):
+    if self.gdftopt is None:
+        self.build(mol, grids.coords)
+    order = self.gdftopt._ao_idx
+    for start in range(0, grids.size, numint.MIN_BLK_SIZE):
+        points = slice(start, start + numint.MIN_BLK_SIZE)
+        values = _ao_values(self.gdftopt.mol, values_of(grids.coords[points]).tobytes(), deriv)
+        ao, kept = on_device((values.take(order, axis=-2), np.arange(len(order))))
+        yield ao, kept, grids.weights[points], grids.coords[points]
+
+
+@_replaces(numint.NumInt, "eval_xc_eff")
+def _eval_xc_eff(self, xc_code, rho, deriv=1, *, xctype=None, spin=None, **kwargs):
+    evaluator = pyscf.dft.numint.NumInt()
+    evaluator.omega = self.omega
+    terms = evaluator.eval_xc_eff(xc_code, values_of(rho), deriv, xctype=xctype, spin=spin)
+    return on_device(list(terms))
+
+
+def _dots(bra, ket):
+    return np.einsum("...ig,...ig->...g", bra, ket)
+
+
+@_replaces(numint, "_contract_rho")
+def _contract_rho(bra, ket, rho=None):
+    return _written(_dots(*values_of((bra, ket))), rho)
+
+
+def _density_and_gradient(bra, ket):
+    return np.vstack([_dots(bra[0], ket[0]), _dots(bra[0], ket[1:]) + _dots(bra[1:], ket[0])])
+
+
+@_replaces(numint, "_contract_rho_gga")
+def _contract_rho_gga(bra, ket, rho=None):
+    return _written(_density_and_gradient(*values_of((bra, ket))), rho)
+
+
+@_replaces(numint, "_contract_rho_mgga")
+def _contract_rho_mgga(bra, ket, rho=None):
+    bra, ket = values_of((bra, ket))
+    tau = _dots(bra[1:], ket[1:]).sum(axis=0) / 2
+    return _written(np.vstack([_density_and_gradient(bra, ket), tau]), rho)
+
+
+@_replaces(numint, "_scale_ao")
+def _scale_ao(ao, weights, out=None):
+    pattern = "ig,g->ig" if weights.ndim == 1 else "nig,ng->ig"
+    return _written(np.einsum(pattern, *values_of((ao, weights))), out)

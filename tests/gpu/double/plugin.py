@@ -1,0 +1,13 @@
+"""Importing this module installs the double."""
+
+import os
+
+from tests.gpu.double import modules
+
+os.environ["OTR_GPU_KERNELS"] = "0"  # CUDA source cannot run here
+modules.install()
+modules.import_gpu4pyscf()
+
+from tests.gpu.double import leaves  # noqa: E402
+
+leaves.install()
