@@ -40,6 +40,16 @@ def test_fitting_may_be_added_after_wrapping(cupy):
     assert gpu.e_tot == pytest.approx(cpu.run().e_tot, abs=1e-8)
 
 
+def test_fitted_coulomb_with_exact_exchange():
+    import gpu4pyscf
+
+    if gpu4pyscf.__version__ == "1.9.0":
+        pytest.skip("only_dfj is broken in this release of gpu4pyscf")
+    cpu = mean_field("UHF").density_fit(only_dfj=True)
+    gpu = otr_gpu.trust_region(cpu).to_gpu().run()
+    assert gpu.e_tot == pytest.approx(cpu.run().e_tot, abs=1e-8)
+
+
 @pytest.mark.parametrize("method", ["RHF", "ROHF", "UHF"])
 def test_starts_from_device_arrays(method):
     done = mean_field(method).to_gpu().run(conv_tol=1e-12)

@@ -1,4 +1,4 @@
-"""Moving a plain mean field to the GPU, including those for which `to_gpu()` finds no class."""
+"""Moving a plain mean field to the GPU, including those that `to_gpu()` alone gets wrong."""
 
 from typing import Any
 
@@ -20,4 +20,7 @@ def to_gpu(mf: Any) -> Any:
     for special, general in _STAND_INS.items():
         if isinstance(mf, special):
             mf = lib.view(mf, lib.replace_class(type(mf), special, general))
-    return mf.to_gpu()
+    converted = mf.to_gpu()
+    if getattr(converted, "only_dfj", False):
+        converted.direct_scf = False  # PySCF leaves it on, which gpu4pyscf's fitting rejects
+    return converted
