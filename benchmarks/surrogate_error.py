@@ -3,7 +3,8 @@
     python -m benchmarks.surrogate_error [NAME ...]
 
 At the converged orbitals, the three lowest modes of the surrogate are multiplied by the exact
-Hessian. The error is the largest eigenvalue of the difference within those modes.
+Hessian. The error is the largest eigenvalue of the difference within those modes. The error
+that the library assumes follows in brackets.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from benchmarks import cases
 from otr_gpu import trust_region
 from otr_gpu.hosts.mean_field.exact import ExactModel
 from otr_gpu.hosts.mean_field.ladder import build_surrogate
-from otr_gpu.hosts.mean_field.rungs import FULL, MINIMAL, SMALL
+from otr_gpu.hosts.mean_field.rungs import FULL, MINIMAL, SMALL, adapted
 from otr_gpu.scf.two_level import ExactScfPoint, Levels
 from otr_gpu.solver.expansion import Expansion
 from otr_gpu.solver.options import Options
@@ -41,18 +42,18 @@ def systems() -> dict[str, cases.Case]:
     return found
 
 
-def errors(case: cases.Case) -> list[float]:
+def errors(case: cases.Case) -> list[tuple[float, float]]:
     mf = trust_region(cases.mean_field(case)).run()
     point, exact = mf.result.point, ExactModel(mf)
     found = []
-    for rung in RUNGS:
+    for rung in (adapted(rung, mf) for rung in RUNGS):
         levels = Levels(exact, build_surrogate(exact, rung, math.inf), point.basis)
         cheap = ExactScfPoint(point.determinant, point.field, levels).surrogate()
         run = Run(Options(stability_roots=MODES))
         modes = run.lowest_modes(Expansion(cheap, run.options, run.work["surrogate"]))
         vectors = point.transport(modes.vectors, cheap)
         difference = point.hessian_product(vectors) @ vectors.T - np.diag(modes.values)
-        found.append(float(np.linalg.norm(difference, 2)))
+        found.append((float(np.linalg.norm(difference, 2)), rung.hessian_error))
     return found
 
 
@@ -63,7 +64,7 @@ def main() -> None:
     print("| System | " + " | ".join(rung.name for rung in RUNGS) + " |")
     print("|---" * (len(RUNGS) + 1) + "|")
     for name in parser.parse_args().names or known:
-        row = " | ".join(f"{error:.1e}" for error in errors(known[name]))
+        row = " | ".join(f"{seen:.1e} ({assumed:.1e})" for seen, assumed in errors(known[name]))
         print(f"| {name} | {row} |", flush=True)
 
 

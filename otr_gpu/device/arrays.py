@@ -71,6 +71,11 @@ def identity(size: int, like: Array) -> Array:
     return namespace(like).eye(size, dtype=like.dtype, device=device(like))
 
 
+def at_least(array: Array, floor: float) -> Array:
+    """Raise elements to `floor`. Unlike `clip`, this needs no mask and so no wait for a GPU."""
+    return namespace(array).maximum(array, zeros((), like=array) + floor)
+
+
 def transposed(matrices: Array) -> Array:
     """Swap the last two axes (`.mT` is missing from older NumPy and CuPy)."""
     return namespace(matrices).matrix_transpose(matrices)

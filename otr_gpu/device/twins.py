@@ -1,6 +1,6 @@
 """The steps of `steps.py` in the array API: what other back ends run, and kernels must match."""
 
-from otr_gpu.device.arrays import Array, namespace, row_dots, transposed, zeros
+from otr_gpu.device.arrays import Array, at_least, namespace, row_dots, transposed, zeros
 
 
 def residuals(
@@ -15,10 +15,14 @@ def residuals(
 
 
 def divide_by_diagonal(vectors: Array, diagonal: Array, shifts: Array, floor: float) -> Array:
-    """Apply the level-shifted diagonal preconditioner, kept positive and away from zero."""
-    xp = namespace(vectors)
-    denominators = xp.abs(diagonal[None, :] - shifts[:, None])
-    return vectors / xp.maximum(denominators, zeros((), like=vectors) + floor)
+    """Apply the level-shifted diagonal preconditioner, kept positive and away from zero.
+
+    A `floor` of zero promises that the shifted diagonal is positive, which saves two passes.
+    """
+    denominators = diagonal[None, :] - shifts[:, None]
+    if floor:
+        denominators = at_least(namespace(vectors).abs(denominators), floor)
+    return vectors / denominators
 
 
 def preconditioned_residuals(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
 
-from otr_gpu.device.arrays import Array, fetch, namespace
+from otr_gpu.device.arrays import Array, at_least, fetch, namespace
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.field import Field, Model, Surrogate
 from otr_gpu.scf.fillings import Filling, filling_of, has_irreps, scout
@@ -50,7 +50,7 @@ def convergence_test(energy_tol: float, gradient_tol: float) -> Callable[[Iterat
         if iteration.change is not None and abs(iteration.change) < energy_tol:
             return True
         xp = namespace(point.gradient)
-        curvature = xp.clip(xp.abs(point.hessian_diagonal), min=_SMALLEST_GAP)
+        curvature = at_least(xp.abs(point.hessian_diagonal), _SMALLEST_GAP)
         return bool(fetch(xp.sum(point.gradient**2 / curvature))[0] / 2 < energy_tol)
 
     return test

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from otr_gpu.device.arrays import Array, fetch, namespace, transposed, zeros
+from otr_gpu.device.arrays import Array, at_least, fetch, namespace, transposed, zeros
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.field import Field, Model, Response, Surrogate
 from otr_gpu.scf.frame import Basis, Frame
@@ -165,7 +165,7 @@ def _seen_error(frame: Frame, basis: Basis, move: Array, error: Array) -> float:
         duals = basis.overlap @ orbitals
         for spin in orbital_set.channels:
             count, energies = spin.count, xp.linalg.diagonal(frame.focks[spin.index])
-            gaps = xp.clip(energies[count:, None] - energies[:count], min=_VALENCE_GAP)
+            gaps = at_least(energies[count:, None] - energies[:count], _VALENCE_GAP)
             step = duals[:, count:].T @ move[spin.index, ...] @ duals[:, :count]
             wrong = orbitals[:, count:].T @ error[spin.index, ...] @ orbitals[:, :count]
             squares += xp.stack([xp.sum(step**2 * gaps), xp.sum(wrong**2 / gaps)])

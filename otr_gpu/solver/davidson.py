@@ -74,5 +74,5 @@ class Davidson:
         hessian, gradient = subspace.hessian, subspace.gradient
         now = solve_reduced(hessian, gradient, radius, flat, damping)
         before = solve_reduced(hessian[:-1, :-1], gradient[:-1], radius, flat, damping)
-        modes = now.eigenvectors[: max(subspace.capacity // 4 - 2, 1)]
+        modes = now.eigenvectors[: max(subspace.capacity // 10, 1)]
         subspace.collapse(np.vstack([now.coefficients, np.append(before.coefficients, 0), modes]))

@@ -78,7 +78,7 @@ class Expansion:
         """Apply the Point's preconditioner, or else the diagonal one, with one shift per row."""
         if not self.has_preconditioner:
             on_device = to_device(shifts, like=residuals)
-            floor = self.options.preconditioner_floor
+            floor = self.floor_for(shifts)
             return self.project(
                 steps.divide_by_diagonal(residuals, self.diagonal, on_device, floor)
             )
@@ -88,6 +88,11 @@ class Expansion:
             row = self.point.precondition(residual, float(shift))  # type: ignore[attr-defined]
             rows.append(self._checked(row, residual.shape, "precondition"))
         return self.project(self.xp.concat(rows))
+
+    def floor_for(self, shifts: HostArray) -> float:
+        """Return the floor of the shifted diagonal, or zero where no element can reach it."""
+        floor = self.options.preconditioner_floor
+        return 0.0 if self.lowest_diagonal - shifts.max() >= floor else floor
 
     def _measure(self) -> None:
         xp = self.xp

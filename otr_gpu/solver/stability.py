@@ -73,9 +73,10 @@ def _refine(
         if not rest_is_clear or subspace.lacks_room(count):
             break
         residuals = subspace.residuals(vectors, values, with_gradient=False)
+        known = subspace.combine(np.eye(subspace.size))
         corrections = model.xp.concat(
             [
-                solve_correction(cheap, residuals[root : root + 1, :], -tolerance, subspace.basis)
+                solve_correction(cheap, residuals[root : root + 1, :], -tolerance, known)
                 for root in range(count)
             ]
         )

@@ -2,6 +2,9 @@
 
 The two `(k, n)` blocks stay on the device. An iteration reads from it twice: `measure` brings the
 norms and overlaps of the corrections, and `append` the new rows of the reduced Hessian.
+
+Callers see an orthonormal basis, but a correction is normally stored as it comes, and a small
+matrix on the host does the orthogonalizing. That saves up to three passes over the basis.
 """
 
 from dataclasses import dataclass
@@ -20,6 +23,9 @@ from otr_gpu.device.arrays import (
     zeros,
 )
 from otr_gpu.solver.expansion import Expansion, require_finite
+
+# That matrix magnifies the noise of Hessian products. Past this factor it is not left to do so.
+_MAX_MAGNIFICATION = 8.0
 
 
 @dataclass(frozen=True)
@@ -48,11 +54,14 @@ class Subspace:
         """Forget all vectors and serve `model`."""
         self.model = model
         self.size = 0
+        self._to_orthonormal: HostArray = np.zeros((0, 0))
         self.hessian: HostArray = np.zeros((0, 0))
         self.gradient: HostArray = np.zeros(0)
+        self._stored_hessian, self._stored_gradient = self.hessian, self.gradient
 
     @property
     def basis(self) -> Array:
+        """The stored rows, which span the subspace but need not be orthonormal."""
         return self._basis[: self.size, :]
 
     @property
@@ -61,13 +70,13 @@ class Subspace:
 
     def combine(self, coefficients: HostArray) -> Array:
         """Return the full-space vectors for `(m, k)` coefficients."""
-        return self._upload(coefficients) @ self.basis
+        return self._stored(coefficients) @ self.basis
 
     def residuals(self, coefficients: HostArray, shifts: HostArray, with_gradient: bool) -> Array:
         """Return `(H - shift) x`, plus the gradient if asked, for each row of coefficients."""
         gradient = self.model.gradient if with_gradient else None
         return steps.residuals(
-            self.basis, self.sigma, self._upload(coefficients), self._upload(shifts), gradient
+            self.basis, self.sigma, self._stored(coefficients), self._upload(shifts), gradient
         )
 
     def corrections(
@@ -86,12 +95,12 @@ class Subspace:
         vectors, squares = steps.preconditioned_residuals(
             self.basis,
             self.sigma,
-            self._upload(coefficients),
+            self._stored(coefficients),
             self._upload(shifts),
             model.gradient if with_gradient else None,
             model.diagonal,
             self._upload(preconditioner_shifts),
-            model.options.preconditioner_floor,
+            model.floor_for(preconditioner_shifts),
         )
         return self.measure(model.project(vectors), squares)
 
@@ -103,7 +112,7 @@ class Subspace:
             vectors @ vectors.T, vectors @ self.basis.T, residual_squares
         )
         require_finite("precondition or Point.project", gram)
-        return Candidates(vectors, gram, overlaps, np.sqrt(squares))
+        return Candidates(vectors, gram, overlaps @ self._to_orthonormal.T, np.sqrt(squares))
 
     def extend(self, vectors: Array) -> int:
         """Add what is new in `vectors`, and return the number of rows added."""
@@ -111,40 +120,44 @@ class Subspace:
 
     def append(self, candidates: Candidates, wanted: HostArray | None = None) -> int:
         """Add what is new in the `wanted` candidates, and return the number of rows added."""
-        new = self._orthonormalize(candidates, wanted)
-        if new is None:
+        found = self._orthonormalize(candidates, wanted)
+        if found is None:
             return 0
-        old = self.size
+        (new, mapping), old = found, self.size
         sigma = self.model.product(new)
         self._basis = with_rows(self._basis, old, new)
         self._sigma = with_rows(self._sigma, old, sigma)
         self.size += new.shape[0]
         rows, slopes = fetch(sigma @ self.basis.T, new @ self.model.gradient)
         require_finite("hessian_product", rows)
-        hessian = np.zeros((self.size, self.size))
-        hessian[:old, :old] = self.hessian
-        hessian[:, old:] = rows.T
-        hessian[old:, :] = rows
-        self.hessian = (hessian + hessian.T) / 2
-        self.gradient = np.concatenate([self.gradient, slopes])
+        self._stored_hessian = _bordered(self._stored_hessian, rows)
+        self._stored_gradient = np.concatenate([self._stored_gradient, slopes])
+        grown = np.zeros((self.size, self.size))
+        grown[:old, :old], grown[old:, :] = self._to_orthonormal, mapping
+        self._to_orthonormal = grown
+        self.hessian = grown @ self._stored_hessian @ grown.T
+        self.gradient = grown @ self._stored_gradient
         return self.size - old
 
     def lacks_room(self, count: int) -> bool:
         """Whether `count` more rows call for a collapse. The whole space always fits."""
         return self.size + count > self.capacity and self.capacity < self.model.size
 
-    def collapse(self, coefficients: HostArray) -> HostArray:
-        """Keep only the span of the `(m, k)` combinations; return the map to the new basis."""
+    def collapse(self, coefficients: HostArray) -> None:
+        """Keep only the span of the `(m, k)` combinations."""
         rotation = np.linalg.qr(coefficients.T)[0].T
-        on_device = self._upload(rotation)
+        on_device = self._stored(rotation)
         self._basis = with_rows(self._basis, 0, on_device @ self.basis)
         self._sigma = with_rows(self._sigma, 0, on_device @ self.sigma)
         self.size = rotation.shape[0]
-        self.hessian = rotation @ self.hessian @ rotation.T
-        self.gradient = rotation @ self.gradient
-        return rotation
+        self._to_orthonormal = np.eye(self.size)
+        self.hessian = self._stored_hessian = rotation @ self.hessian @ rotation.T
+        self.gradient = self._stored_gradient = rotation @ self.gradient
 
-    def _orthonormalize(self, candidates: Candidates, wanted: HostArray | None) -> Array | None:
+    def _orthonormalize(
+        self, candidates: Candidates, wanted: HostArray | None
+    ) -> tuple[Array, HostArray] | None:
+        """Return the rows to store, and the new rows of the map to the orthonormal basis."""
         norms = np.sqrt(candidates.gram.diagonal())
         usable = norms > 0 if wanted is None else wanted & (norms > 0)
         scaling = np.eye(len(norms))[usable] / norms[usable, None]
@@ -159,14 +172,35 @@ class Subspace:
         if kept.size == len(squares):
             # The symmetric choice does not depend on the arbitrary signs of the eigenvectors.
             transform = combinations[:, kept] @ transform
-        new = self._upload(transform @ scaling) @ candidates.vectors
-        new -= self._upload(transform @ overlaps) @ self.basis
+        removal = transform @ overlaps @ self._to_orthonormal
+        mapping = np.hstack([-removal, transform])
+        if kept.size == len(squares) and np.linalg.norm(mapping, axis=1).max() < _MAX_MAGNIFICATION:
+            return self._mix(scaling, candidates.vectors), mapping
+        new = self._mix(transform @ scaling, candidates.vectors)
+        new -= self._upload(removal) @ self.basis
         if squares[kept[-1]] < 0.5:
             # Much has cancelled, which magnifies round-off. A second pass removes it, and one
             # Newton-Schulz step restores the norms without another read from the device.
-            new = self.model.project(new - (new @ self.basis.T) @ self.basis)
+            inverse_gram = self._upload(self._to_orthonormal.T @ self._to_orthonormal)
+            new = self.model.project(new - ((new @ self.basis.T) @ inverse_gram) @ self.basis)
             new = (self._upload(1.5 * np.eye(kept.size)) - 0.5 * (new @ new.T)) @ new
-        return new
+        return new, np.eye(kept.size, self.size + kept.size, self.size)
+
+    def _mix(self, mixing: HostArray, vectors: Array) -> Array:
+        # NumPy's matrix product is slow for a single factor.
+        return mixing.item() * vectors if mixing.size == 1 else self._upload(mixing) @ vectors
+
+    def _stored(self, coefficients: HostArray) -> Array:
+        """Upload coefficients of the orthonormal basis as those of the stored rows."""
+        return self._upload(coefficients @ self._to_orthonormal)
 
     def _upload(self, values: HostArray) -> Array:
         return to_device(values, like=self._basis)
+
+
+def _bordered(matrix: HostArray, rows: HostArray) -> HostArray:
+    """Extend a symmetric matrix by `rows`, which reach to the new diagonal."""
+    old, size = len(matrix), rows.shape[1]
+    result = np.zeros((size, size))
+    result[:old, :old], result[:, old:], result[old:, :] = matrix, rows.T, rows
+    return (result + result.T) / 2

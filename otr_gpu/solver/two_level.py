@@ -10,9 +10,9 @@ from otr_gpu.solver.protocols import Point, SurrogatePoint
 from otr_gpu.solver.run import Run
 from otr_gpu.solver.stability import surrogate_of
 
-# Even a good surrogate cuts the exact gradient only about a thousandfold per exact evaluation,
-# so converging it much further than that is wasted.
-_USEFUL_REDUCTION = 1e-3
+# A good surrogate cuts the exact gradient about a thousandfold per exact evaluation, so
+# converging it much further than that is wasted.
+_USEFUL_REDUCTION = 2e-4
 _MAX_POOR_STEPS = 6  # after these, exact Hessian products take over
 _TOO_STIFF_RATIO = 1.5  # the surrogate's step went less than half of the way
 

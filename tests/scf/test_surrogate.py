@@ -7,7 +7,7 @@ import pytest
 from pyscf import dft
 
 from otr_gpu.hosts.mean_field.ladder import build_surrogate
-from otr_gpu.hosts.mean_field.rungs import FULL, MINIMAL, SMALL
+from otr_gpu.hosts.mean_field.rungs import FULL, MINIMAL, SMALL, atom_grids
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.frame import Basis
 from otr_gpu.scf.point import ScfPoint
@@ -46,7 +46,7 @@ def test_surrogate_is_pyscf_with_the_same_fit_and_grid(method, xc, settings):
     mf = mean_field(method, xc, **settings)
     mf = mf.density_fit(FULL.fitting_basis(mf.mol)._basis)
     if xc:
-        mf.grids = dft.Grids(mf.mol).set(level=FULL.grid_level).build()
+        mf.grids = dft.Grids(mf.mol).set(atom_grid=atom_grids(mf.mol, FULL.grid_level)).build()
     point, exact = displaced_point(mf)
     cheap = cheap_point(point, build_surrogate(exact, FULL, np.inf).model)
     vectors = np.stack([random_direction(point, seed) for seed in (1, 2)])

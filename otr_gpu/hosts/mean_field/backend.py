@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ from pyscf import lib
 
 from otr_gpu.device.arrays import Array, transposed
 from otr_gpu.hosts.mean_field.support import POTENTIAL_METHODS, is_on_gpu, is_stock
-from otr_gpu.hosts.mean_field.threads import cooperating_threads
 
 
 class Backend:
@@ -38,7 +37,7 @@ class Backend:
 
     def running(self, mf: Any, subspace_size: int) -> AbstractContextManager[object]:
         """Return the context of one run, from the guess to the result."""
-        return cooperating_threads(mf)
+        return nullcontext()
 
     def save_checkpoint(self, mf: Any) -> None:
         mf.dump_chk(os.fspath(mf.chkfile))

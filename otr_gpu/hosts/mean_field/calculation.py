@@ -50,7 +50,8 @@ class Calculation:
         run, exact = self._run, self._exact
         start = self._progress.reached or start
         run.exact_steps = self._progress.exact_steps
-        self._log.info("surrogate: %s", surrogate.description if surrogate else "none")
+        self._mf._surrogate_description = surrogate.description if surrogate else ""
+        self._log.info("surrogate: %s", self._mf._surrogate_description or "none")
         self._log.info("%s", report.TABLE_HEADER)
         basis = Basis(exact.overlap, run.options.seed)
         return optimize(run, start, exact, surrogate, basis)

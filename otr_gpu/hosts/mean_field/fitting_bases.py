@@ -25,7 +25,7 @@ def small_basis(mol: Any) -> Any:
 
 def small_basis_suffices(mol: Any) -> bool:
     """Whether the elements are light and the orbital basis stops at d functions."""
-    light = all(_nuclear_charge(label) <= _LAST_LIGHT_ELEMENT for label in mol._basis)
+    light = all(nuclear_charge(label) <= _LAST_LIGHT_ELEMENT for label in mol._basis)
     return light and max(map(mol.bas_angular, range(mol.nbas))) <= 2
 
 
@@ -33,7 +33,7 @@ def minimal_basis(mol: Any) -> Any:
     """A few functions of the size of each atom, enough for changes of the valence density."""
     basis = {}
     for label in mol._basis:
-        charge = _nuclear_charge(label)
+        charge = nuclear_charge(label)
         exponent = 0.8 / radii.COVALENT[min(charge, len(radii.COVALENT) - 1)] ** 2
         if charge <= 2:
             shells = [(0, 0.35), (0, 1.2), (1, 0.8)]
@@ -51,7 +51,7 @@ def _named_or_generated(mol: Any, light_name: str, spacing: float) -> Any:
     for atom, label in enumerate(labels):
         if label in basis or not mol.atom_nshells(atom):
             continue
-        charge = _nuclear_charge(label)
+        charge = nuclear_charge(label)
         name = light_name if charge <= _LAST_LIGHT_ELEMENT else _EXCHANGE_BASIS
         has_core = mol.atom_nelec_core(atom) == 0
         if charge < _FIRST_DEF2_ECP_ELEMENT or (charge <= _LAST_DEF2_ELEMENT and not has_core):
@@ -68,7 +68,7 @@ def _named_or_generated(mol: Any, light_name: str, spacing: float) -> Any:
     return auxiliary_molecule(mol, basis)
 
 
-def _nuclear_charge(label: str) -> int:
+def nuclear_charge(label: str) -> int:
     """A ghost atom is fitted like the element whose basis it carries."""
     return int(elements.charge(elements._std_symbol_without_ghost(label)))
 

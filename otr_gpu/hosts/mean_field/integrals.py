@@ -1,7 +1,7 @@
 """The surrogate's ingredients from PySCF: three-index tensors, AO values and the functional."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,11 @@ from otr_gpu.hosts.mean_field import fitting_bases
 from otr_gpu.scf.fitted import FittedTensor
 from otr_gpu.scf.grid import GridBlock, GridTerm
 
-BUFFER_BYTES = 48e6
+BUFFER_BYTES = 64e6
 _CHUNK_SIZE = 128  # fitting functions
 _STRIP_HEIGHT = 20  # AOs
 _NEGLIGIBLE_PAIR = 1e-7  # as the overlap of the most diffuse parts of two shells
+_MIRRORED = ((2, 0, 1), (1, 0, 2))  # a tile's axes, as each of its two strips has them
 _GRID_BLOCK = 1024
 _NEGLIGIBLE_AO = 1e-5  # as a contribution to the norm of the AO
 _NEGLIGIBLE_DENSITY = 1e-10
@@ -31,6 +32,10 @@ class PairStrip:
     shells: range
     rows: slice
     columns: HostArray
+
+    @property
+    def height(self) -> int:
+        return self.rows.stop - self.rows.start
 
 
 def significant_pairs(mol: Any) -> list[PairStrip]:
@@ -50,7 +55,7 @@ def significant_pairs(mol: Any) -> list[PairStrip]:
 
 
 def stored_pairs(strips: Sequence[PairStrip]) -> int:
-    return sum((strip.rows.stop - strip.rows.start) * len(strip.columns) for strip in strips)
+    return sum(strip.height * len(strip.columns) for strip in strips)
 
 
 def fitting_size(mf: Any) -> int:
@@ -65,37 +70,60 @@ def fitted_tensor(
     with mol.with_range_coulomb(omega), auxmol.with_range_coulomb(omega):
         whitening = _inverse_root(auxmol.intor("int2c2e", hermi=1), attenuated=bool(mol.omega))
         both = gto.conc_mol(mol, auxmol)
-    arguments = (both._atm, both._bas, both._env)
-    name = mol._add_suffix("int3c2e")
-    optimizer = gto.moleintor.make_cintopt(*arguments, name)
     spans = list(itertools.pairwise([*range(0, len(whitening), _CHUNK_SIZE), len(whitening)]))
-    heights = [strip.rows.stop - strip.rows.start for strip in strips]
     chunks = [
-        [
-            np.zeros((height, stop - start, len(strip.columns)), np.float32)
-            for height, strip in zip(heights, strips, strict=True)
-        ]
+        [np.zeros((s.height, stop - start, len(s.columns)), np.float32) for s in strips]
         for start, stop in spans
     ]
+    for batch in _batches(_raw_tiles(mol, both, strips)):
+        for tile in batch:
+            # The metric is ill-conditioned, so this product needs float64.
+            block = (whitening @ tile.values.reshape(auxmol.nao, -1)).astype(np.float32)
+            block[np.abs(block) < _DENORMAL_GUARD] = 0
+            block = block.reshape(-1, *tile.values.shape[1:])
+            for chunk, (start, stop) in zip(chunks, spans, strict=True):
+                for (strip, rows, columns), axes in zip(tile.places, _MIRRORED, strict=True):
+                    chunk[strip][rows, :, columns] = block[start:stop].transpose(axes)
+        batch.clear()
+    return FittedTensor([s.rows for s in strips], [s.columns for s in strips], chunks)
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """The integrals `(P, n, m)` between two strips, and their strip, rows and columns in each."""
+
+    values: HostArray
+    places: tuple[tuple[int, HostArray, slice], ...]
+
+
+def _raw_tiles(mol: Any, both: Any, strips: Sequence[PairStrip]) -> Iterator[_Tile]:
+    arguments = (mol._add_suffix("int3c2e"), both._atm, both._bas, both._env)
+    optimizer = gto.moleintor.make_cintopt(*arguments[1:], arguments[0])
     for lower, upper in itertools.combinations_with_replacement(range(len(strips)), 2):
         one, other = strips[lower], strips[upper]
         # A pair is kept only if both strips have it, so that the tensor stays symmetric.
         in_one, of_other = _columns_within(one, other.rows)
         in_other, of_one = _columns_within(other, one.rows)
-        if not (of_one.size and of_other.size):
-            continue
-        shells = (one.shells.start, one.shells.stop, other.shells.start, other.shells.stop)
-        raw = gto.moleintor.getints3c(
-            name, *arguments, (*shells, mol.nbas, both.nbas), cintopt=optimizer
-        ).T[:, of_other[:, None], of_one]
-        # The metric is ill-conditioned, so this product needs float64.
-        block = (whitening @ raw.reshape(len(raw), -1)).astype(np.float32)
-        block[np.abs(block) < _DENORMAL_GUARD] = 0
-        block = block.reshape(-1, of_other.size, of_one.size)
-        for chunk, (start, stop) in zip(chunks, spans, strict=True):
-            chunk[lower][of_one, :, in_one] = block[start:stop].transpose(2, 0, 1)
-            chunk[upper][of_other, :, in_other] = block[start:stop].transpose(1, 0, 2)
-    return FittedTensor([s.rows for s in strips], [s.columns for s in strips], chunks)
+        if of_one.size and of_other.size:
+            shells = (one.shells.start, one.shells.stop, other.shells.start, other.shells.stop)
+            values = gto.moleintor.getints3c(
+                *arguments, (*shells, mol.nbas, both.nbas), cintopt=optimizer
+            ).T
+            if values.shape[1:] != (of_other.size, of_one.size):
+                values = values[:, of_other[:, None], of_one]
+            yield _Tile(values, ((lower, of_one, in_one), (upper, of_other, in_other)))
+
+
+def _batches(tiles: Iterable[_Tile]) -> Iterator[list[_Tile]]:
+    """Integrals run on OpenMP's threads and products on BLAS's, and each pool spins for a while
+    after its turn. Batches make the turns few."""
+    batch: list[_Tile] = []
+    for tile in tiles:
+        batch.append(tile)
+        if sum(member.values.nbytes for member in batch) > BUFFER_BYTES:
+            yield batch
+            batch = []
+    yield batch
 
 
 def _columns_within(strip: PairStrip, rows: slice) -> tuple[slice, HostArray]:
@@ -129,11 +157,11 @@ def variable_count(mf: Any) -> int:
     return _VARIABLES.get(mf._numint._xc_type(mf.xc), 0)
 
 
-def grid_term(mf: Any, level: int, occupied: int, budget: float) -> GridTerm | None:
+def grid_term(mf: Any, atom_grid: Any, occupied: int, budget: float) -> GridTerm | None:
     """Cache the AOs that matter in each block of nearby points; None if over `budget` bytes."""
     mol, variables = mf.mol, variable_count(mf)
     grids = dft.Grids(mol)
-    grids.verbose, grids.level = 0, level
+    grids.verbose, grids.atom_grid = 0, atom_grid
     grids.build()
     # The occupied orbitals' values, the kernel, and the densities and potentials of a few Points.
     budget -= len(grids.weights) * (4 * min(variables, 4) * occupied + 100 * variables**2)

@@ -6,7 +6,13 @@ from pyscf import lib
 
 from otr_gpu.hosts.mean_field import integrals
 from otr_gpu.hosts.mean_field.exact import ExactModel
-from otr_gpu.hosts.mean_field.rungs import Rung, is_complete, is_fitted, worthwhile_rungs
+from otr_gpu.hosts.mean_field.rungs import (
+    Rung,
+    atom_grids,
+    is_complete,
+    is_fitted,
+    worthwhile_rungs,
+)
 from otr_gpu.hosts.mean_field.support import electron_counts, is_kohn_sham, reference_of
 from otr_gpu.scf.cheap_model import CheapModel, Term
 from otr_gpu.scf.field import Surrogate
@@ -52,7 +58,7 @@ def build_surrogate(exact: ExactModel, rung: Rung, budget: float) -> Surrogate |
     terms: list[Term] = []
     description = f"{rung.name} fitting basis ({auxmol.nao} functions)"
     if is_kohn_sham(mf) and integrals.variable_count(mf):
-        grid = integrals.grid_term(mf, rung.grid_level, occupied, budget)
+        grid = integrals.grid_term(mf, atom_grids(mol, rung.grid_level), occupied, budget)
         if grid is None:
             return None
         terms.append(grid)

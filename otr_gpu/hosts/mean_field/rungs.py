@@ -3,11 +3,13 @@
 None of this depends on the device. `python -m benchmarks.surrogate_error` measures the errors.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyscf import dft
 
 from otr_gpu.device.arrays import Array, to_host
 from otr_gpu.hosts.mean_field import fitting_bases
@@ -21,10 +23,24 @@ from otr_gpu.hosts.mean_field.support import (
 # Below this size an exact build costs less than setting a surrogate up.
 _SMALLEST_BASIS = 50
 
+# Radial and angular points at grid levels 0 and 1, for elements up to He, Ne, Ar, Kr and beyond.
+# PySCF's own level 0 has too few radial points: it leaves ten times the error in the gradient.
+_LAST_ELEMENTS = (2, 10, 18, 36)
+_ATOM_GRIDS = (
+    ((15, 50), (25, 110), (35, 110), (45, 194), (55, 194)),
+    ((30, 110), (40, 194), (50, 194), (60, 302), (65, 302)),
+)
+# What the grid adds to the error of the low Hessian eigenvalues, in hartree.
+_GRID_ERROR = 1e-3
+_SENSITIVE_GRID_ERROR = 5e-3  # meta-GGAs and range-separated functionals
+
 
 @dataclass(frozen=True)
 class Rung:
-    """`fitting_basis` maps a molecule to its auxiliary molecule. See `Surrogate` for the rest."""
+    """`fitting_basis` maps a molecule to its auxiliary molecule. See `Surrogate` for the rest.
+
+    The constants below hold for Hartree-Fock up to neon; `adapted` covers everything else.
+    """
 
     name: str
     fitting_basis: Callable[[Any], Any]
@@ -33,20 +49,41 @@ class Rung:
     self_sufficient: bool
 
 
-FULL = Rung("full", fitting_bases.full_basis, 1, 0.005, self_sufficient=True)
-SMALL = Rung("small", fitting_bases.small_basis, 0, 0.02, self_sufficient=True)
-MINIMAL = Rung("minimal", fitting_bases.minimal_basis, 0, 0.2, self_sufficient=False)
+FULL = Rung("full", fitting_bases.full_basis, 1, 5e-4, self_sufficient=True)
+SMALL = Rung("small", fitting_bases.small_basis, 0, 1e-3, self_sufficient=True)
+MINIMAL = Rung("minimal", fitting_bases.minimal_basis, 0, 5e-2, self_sufficient=False)
 
 
 def worthwhile_rungs(mf: Any, overlap: Array) -> list[Rung]:
     """Return the rungs to try, the fastest overall first. There are none if none can pay."""
-    mol = mf.mol
     if overlap.shape[0] < _SMALLEST_BASIS or _has_custom_hamiltonian(mf, overlap):
         return []
     # Where the small basis saves as many exact builds, or those are fitted too, it is faster.
-    if is_fitted(mf) or fitting_bases.small_basis_suffices(mol):
-        return [SMALL, MINIMAL]
-    return [FULL, SMALL, MINIMAL]
+    skip_full = is_fitted(mf) or fitting_bases.small_basis_suffices(mf.mol)
+    return [adapted(rung, mf) for rung in (FULL, SMALL, MINIMAL)[skip_full:]]
+
+
+def adapted(rung: Rung, mf: Any) -> Rung:
+    """Allow for the functional and the elements of `mf`."""
+    kind = dft.libxc.xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
+    heaviest = max(map(fitting_bases.nuclear_charge, mf.mol._basis))
+    sensitive = kind == "MGGA" or (kind != "HF" and dft.libxc.rsh_coeff(mf.xc)[0] != 0)
+    error = rung.hessian_error + (
+        _SENSITIVE_GRID_ERROR if sensitive else _GRID_ERROR * (kind != "HF")
+    )
+    if heaviest > _LAST_ELEMENTS[2]:  # compact d and f shells are the hardest to fit
+        error *= 5 if rung.self_sufficient else 12
+    finer = kind == "MGGA" and rung.self_sufficient
+    return replace(rung, grid_level=max(rung.grid_level, int(finer)), hessian_error=error)
+
+
+def atom_grids(mol: Any, level: int) -> dict[str, tuple[int, int]]:
+    """Return the `atom_grid` of a surrogate's grid."""
+    labels = {mol.atom_symbol(atom) for atom in range(mol.natm)}
+    return {
+        label: _ATOM_GRIDS[level][bisect_left(_LAST_ELEMENTS, fitting_bases.nuclear_charge(label))]
+        for label in labels
+    }
 
 
 def is_fitted(mf: Any) -> bool:

@@ -10,7 +10,7 @@ from pyscf.lib import logger
 
 from otr_gpu.hosts.mean_field.exact import ExactModel
 from otr_gpu.hosts.mean_field.gpu import internals, memory
-from otr_gpu.hosts.mean_field.rungs import Rung, is_complete, worthwhile_rungs
+from otr_gpu.hosts.mean_field.rungs import Rung, atom_grids, is_complete, worthwhile_rungs
 from otr_gpu.hosts.mean_field.support import is_kohn_sham, reference_of
 from otr_gpu.scf.determinant import Reference
 from otr_gpu.scf.field import Surrogate
@@ -66,7 +66,7 @@ def _cheap_mean_field(mf: Any, rung: Rung, auxmol: Any) -> Any:
     if is_kohn_sham(mf):
         cheap = kohn_sham(mf.mol)
         internals.copy_functional(mf, cheap)
-        cheap.grids.level, cheap.grids.verbose = rung.grid_level, 0
+        cheap.grids.atom_grid, cheap.grids.verbose = atom_grids(mf.mol, rung.grid_level), 0
         if mf.do_nlc():
             cheap.nlc = False
     else:

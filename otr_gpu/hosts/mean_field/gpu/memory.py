@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import df, dft
 
 from otr_gpu.hosts.mean_field.gpu import internals
-from otr_gpu.hosts.mean_field.rungs import is_fitted
+from otr_gpu.hosts.mean_field.rungs import atom_grids, is_fitted
 from otr_gpu.hosts.mean_field.support import electron_counts, is_kohn_sham, reference_of
 from otr_gpu.scf.determinant import Reference
 
@@ -66,7 +66,9 @@ def surrogate_bytes(mf: Any, fitting_size: int, grid_level: int) -> int:
     size = mf.mol.nao
     total = second_level_bytes(size, reference_of(mf).channels)
     total += fitting_bytes(size, fitting_size, _pair_count(mf.mol), _tensor_count(mf))
-    return total + (_grid_bytes(mf, grid_level, {}) if is_kohn_sham(mf) else 0)
+    if is_kohn_sham(mf):
+        total += _grid_bytes(mf, grid_level, atom_grids(mf.mol, grid_level))
+    return total
 
 
 def shortage_message(mf: Any, subspace_size: int, free: int) -> str:
