@@ -23,7 +23,8 @@ COLOURS = {
     "plain": "#56b4e9",
 }
 HEADER = (
-    "| Case | Solver | Time / DIIS | Seconds | Exact builds | Peak MB | Above lowest, Eh | Verdict |\n"
+    "| Case | Solver | Time / DIIS | Seconds | Exact builds | Peak MB "
+    "| Above lowest, Eh | Verdict |\n"
     "|---|---|--:|--:|--:|--:|--:|---|"
 )
 

@@ -35,7 +35,9 @@ def systems() -> dict[str, cases.Case]:
     found |= {"ethane": ethane, "ethane-stretched": stretched | {"method": "UHF"}}
     found |= {"ozone": ozone | {"method": "UHF"}, "SO": sulfur | {"method": "UHF"}}
     found["ethane-tz"] = ethane | {"basis": "cc-pvtz"}
-    for name in ("CrC-UHF", "UF4-RHF", "ethane-stretched", "ozone", "SO"):
+    for name, atom in (("Li2", "Li 0 0 0; Li 0 0 2.7"), ("KH", "K 0 0 0; H 0 0 2.2")):
+        found[name] = {"atom": atom, "basis": "def2-svp", "method": "RHF"}
+    for name in ("CrC-UHF", "UF4-RHF", "ethane-stretched", "ozone", "SO", "Li2", "KH"):
         method = found[name]["method"].replace("HF", "KS")
         for xc in ("pbe", "b3lyp", "wb97x", "r2scan", "m062x"):
             found[f"{name}-{xc}"] = found[name] | {"method": method, "xc": xc}

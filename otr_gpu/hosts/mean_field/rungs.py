@@ -32,14 +32,16 @@ _ATOM_GRIDS = (
 )
 # What the grid adds to the error of the low Hessian eigenvalues, in hartree.
 _GRID_ERROR = 1e-3
-_SENSITIVE_GRID_ERROR = 5e-3  # meta-GGAs and range-separated functionals
+_SENSITIVE_GRID_ERROR = 5e-3  # meta-GGAs, range-separated functionals and s-block metals
+# Their thin valence density makes the XC kernel nearly singular at single grid points.
+_S_BLOCK_METALS = {3, 4, 11, 12, 19, 20, 37, 38, 55, 56, 87, 88}
 
 
 @dataclass(frozen=True)
 class Rung:
     """`fitting_basis` maps a molecule to its auxiliary molecule. See `Surrogate` for the rest.
 
-    The constants below hold for Hartree-Fock up to neon; `adapted` covers everything else.
+    The constants below hold for Hartree-Fock and light elements; `adapted` covers everything else.
     """
 
     name: str
@@ -66,12 +68,13 @@ def worthwhile_rungs(mf: Any, overlap: Array) -> list[Rung]:
 def adapted(rung: Rung, mf: Any) -> Rung:
     """Allow for the functional and the elements of `mf`."""
     kind = dft.libxc.xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
-    heaviest = max(map(fitting_bases.nuclear_charge, mf.mol._basis))
-    sensitive = kind == "MGGA" or (kind != "HF" and dft.libxc.rsh_coeff(mf.xc)[0] != 0)
-    error = rung.hessian_error + (
-        _SENSITIVE_GRID_ERROR if sensitive else _GRID_ERROR * (kind != "HF")
-    )
-    if heaviest > _LAST_ELEMENTS[2]:  # compact d and f shells are the hardest to fit
+    charges = set(map(fitting_bases.nuclear_charge, mf.mol._basis))
+    diffuse = bool(charges & _S_BLOCK_METALS)
+    error = rung.hessian_error
+    if kind != "HF":
+        sensitive = diffuse or kind == "MGGA" or dft.libxc.rsh_coeff(mf.xc)[0] != 0
+        error += _SENSITIVE_GRID_ERROR if sensitive else _GRID_ERROR
+    if diffuse or max(charges) > _LAST_ELEMENTS[2]:  # compact d and f shells are hard to fit too
         error *= 5 if rung.self_sufficient else 12
     finer = kind == "MGGA" and rung.self_sufficient
     return replace(rung, grid_level=max(rung.grid_level, int(finer)), hessian_error=error)

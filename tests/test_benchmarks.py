@@ -1,0 +1,44 @@
+"""The benchmarks measure what they say. Nothing here depends on a timing."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from benchmarks import cases, report, speed
+from benchmarks.measure import _run, measure
+from otr_gpu import trust_region
+
+WATER = cases.load("speed")["water-hf"]
+
+
+def test_the_alkanes_are_those_of_the_speed_cases():
+    built = cases.mean_field(cases.alkane(12)).mol
+    listed = cases.mean_field(cases.load("speed")["dodecane-hf"]).mol
+    np.testing.assert_allclose(built.atom_coords(), listed.atom_coords(), atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"method": "UHF", "spin": 2}, {"method": "RKS", "xc": "wb97x", "density_fit": True}],
+)
+def test_counted_builds_agree_with_the_result(changes):
+    case = WATER | changes | {"basis": "sto-3g"}
+    work = trust_region(cases.mean_field(case)).run().result.exact
+    assert _run(case, "otr_gpu").builds == work.points + work.products
+
+
+def test_a_run_past_its_limit_is_reported_as_a_bound():
+    run = measure(cases.load("hard")["Ti2O4-RHF"], "diis", limit=0.01)
+    assert "> 0.01" in report.rows("case", {"diis": run})
+
+
+def test_speed_writes_a_table_and_a_plot(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr(report, "OUTPUT", tmp_path)
+    monkeypatch.setattr(sys, "argv", ["speed", "water", "--solvers", "diis", "otr_gpu"])
+    speed.main()
+    runs = report.load("speed")["water-hf"]
+    assert runs["otr_gpu"].energy == pytest.approx(runs["diis"].energy, abs=1e-8)
+    assert "| minimum |" in capsys.readouterr().out
+    assert (tmp_path / "speed.png").stat().st_size > 0
