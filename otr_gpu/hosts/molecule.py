@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -13,6 +14,14 @@ from pyscf.lib.exceptions import BasisNotFoundError
 
 _CLOSEST_APPROACH = 0.1  # angstrom
 _BASIS_NAME = re.compile(r"[\w+*(),. -]+")
+_CORE_FRACTION = 0.6  # all-electron sets reach more, even when contracted for relativity
+# Families of basis sets whose ECPs PySCF files under another name.
+_ECPS = (
+    (r".*ccp.*zpp$", "cc-pvdz-pp"),
+    (r"(ma)?def2", "def2-svp"),
+    (r"(ccecp.*?)(aug)?ccpv", r"\1"),
+    (r"bfd", "bfd"),
+)
 
 
 class Atom(Protocol):
@@ -34,8 +43,8 @@ def build_molecule(atoms: Sequence[Atom], basis: str, charge: int, spin: int | N
     mol.atom = [(symbol, atom.position) for symbol, atom in zip(symbols, atoms, strict=True)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF's advice on unknown names; ours is in the error
-        mol.ecp = {s: basis for s in sorted(set(symbols)) if _needs_ecp(basis, s)}
-    cores = {symbol: gto.basis.load_ecp(basis, symbol)[0] for symbol in mol.ecp}
+        mol.ecp = {s: name for s in sorted(set(symbols)) if (name := _ecp_for(basis, s))}
+    cores = {symbol: gto.basis.load_ecp(name, symbol)[0] for symbol, name in mol.ecp.items()}
     electrons = sum(elements.charge(symbol) - cores.get(symbol, 0) for symbol in symbols) - charge
     if electrons < 1:
         raise ValueError(f"a charge of {charge} leaves no electrons; correct --charge")
@@ -66,6 +75,11 @@ def build_mean_field(mol: Any, method: str | None, xc: str | None, density_fit: 
             raise ValueError(
                 f"unknown functional {xc!r}; use a Libxc name such as pbe, b3lyp or wb97x"
             ) from error
+        try:
+            if mf.do_disp():
+                mf.get_dispersion()
+        except (ImportError, RuntimeError) as error:
+            raise ValueError(f"{xc} needs dispersion; pip install pyscf-dispersion") from error
     mf.chkfile = None
     return mf.density_fit() if density_fit else mf
 
@@ -90,8 +104,8 @@ def _require_separated(atoms: Sequence[Atom]) -> None:
             )
 
 
-def _needs_ecp(basis: str, symbol: str) -> bool:
-    """Check that `basis` exists for the element, and say whether it is made for an ECP."""
+def _ecp_for(basis: str, symbol: str) -> str | None:
+    """Check that `basis` exists for the element, and name the ECP that it was made for."""
     # PySCF would take a file or a text for basis data, and evaluate parts of it.
     if not _BASIS_NAME.fullmatch(basis) or Path(basis).is_file():
         raise ValueError(f"--basis must be the name of a basis set, not {basis!r}")
@@ -102,7 +116,24 @@ def _needs_ecp(basis: str, symbol: str) -> bool:
             f"the basis {basis!r} is unknown, or has no functions for {symbol}; "
             "try def2-svp, which covers H to Rn"
         ) from error
-    try:
-        return bool(gto.basis.load_ecp(basis, symbol))
-    except (RuntimeError, OSError, TypeError):  # the ways in which PySCF says that there is none
-        return False
+    plain = re.sub(r"[-_ ]", "", basis.lower())
+    relatives = [match.expand(ecp) for pattern, ecp in _ECPS if (match := re.match(pattern, plain))]
+    for name in (basis, *relatives):
+        with suppress(RuntimeError, OSError, TypeError):  # PySCF's ways of saying it has none
+            if gto.basis.load_ecp(name, symbol):
+                return name
+    if not _holds_core(basis, symbol):
+        raise ValueError(
+            f"the basis {basis!r} has no core functions for {symbol}, and its ECP is not known; "
+            "use another basis, or set the ECP in a Python script"
+        )
+    return None
+
+
+def _holds_core(basis: str, symbol: str) -> bool:
+    """Whether the basis gets most of the energy of the element's one-electron ion."""
+    charge = elements.charge(symbol)
+    ion = gto.M(atom=[(symbol, (0, 0, 0))], basis=basis, charge=charge - 1, spin=1, verbose=0)
+    orthonormal = scf.hf.check_linear_dependency(ion.intor("int1e_ovlp"))
+    lowest = np.linalg.eigvalsh(orthonormal.T @ scf.hf.get_hcore(ion) @ orthonormal)[0]
+    return bool(lowest < -_CORE_FRACTION * charge**2 / 2)

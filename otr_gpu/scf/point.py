@@ -12,6 +12,7 @@ Hessian product is `pack(F D1 + ([F, K] + 2 V(D1)) N)`, each weighted and summed
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 from otr_gpu.device.arrays import Array, fetch, namespace
 from otr_gpu.orbitals.rotations import exponential
@@ -28,7 +29,6 @@ class ScfPoint:
     ) -> None:
         self.determinant, self.field, self.basis = determinant, field, basis
         self._frame = frame
-        self._xp = namespace(basis.overlap)
 
     @property
     def value(self) -> float:
@@ -102,6 +102,10 @@ class ScfPoint:
             generators = overlap.T @ there.sets[number].rotations.unpack(parameters) @ overlap
             pieces.append(here.sets[number].rotations.pack(generators) / 2)
         return self._xp.concat(pieces, axis=1)
+
+    @property
+    def _xp(self) -> Any:
+        return namespace(self.basis.overlap)
 
     @cached_property
     def _response(self) -> Response:

@@ -18,6 +18,7 @@ from otr_gpu.solver.truncated_cg import TruncatedCG
 _MAX_IDLE_STEPS = 6  # in a row, that lower neither the value nor the gradient
 _MAX_FAILED_ESCAPES = 3
 _ESCAPE_LENGTH = 0.4
+_ESCAPE_SHRINK = 0.3
 _ESCAPE_TRIALS = 5
 
 
@@ -65,7 +66,7 @@ class Descent:
             if self._steps >= max_steps or self.travelled >= 0.99 * self.reach:
                 return Status.MAX_ITERATIONS
             if self._converged:
-                failed_escapes = 0 if self.escape(max_steps) else failed_escapes + 1
+                failed_escapes = 0 if self.escape(max_steps, failed_escapes) else failed_escapes + 1
                 # A gradient that is not quite zero can fake negative curvature along a zero
                 # mode. An ordinary step, before the next check, removes it.
                 self._converged = self.model.gradient_norm == 0
@@ -97,7 +98,7 @@ class Descent:
         trial = Trial(point, value, step.norm, ratio)
         return self._search(trial, step.vector) if -step.predicted_change > model.noise else trial
 
-    def escape(self, max_steps: int) -> bool:
+    def escape(self, max_steps: int, failures: int) -> bool:
         """Leave a saddle point along the verdict's direction, backtracking until it pays."""
         assert self.verdict is not None
         model = self.model
@@ -105,7 +106,8 @@ class Descent:
         slope = float(fetch(model.gradient @ direction)[0])
         # A slope of the order of the tolerance is noise, and must not pick the side.
         sign = -1.0 if slope > 10 * self.options.gradient_tol else 1.0
-        length = min(_ESCAPE_LENGTH, self.reach - self.travelled)
+        length = _ESCAPE_LENGTH * _ESCAPE_SHRINK ** (failures * _ESCAPE_TRIALS // 2)
+        length = min(length, self.reach - self.travelled)
         for _ in range(min(_ESCAPE_TRIALS, max_steps - self._steps)):
             vector = (sign * length) * direction
             point, value = self._evaluate(vector)
@@ -115,7 +117,7 @@ class Descent:
             if trial.ratio > 0 or self.run.stopped:
                 self.radius, self.explore = max(self.radius, trial.step_norm), True
                 return True
-            length *= 0.3
+            length *= _ESCAPE_SHRINK
             sign = -1.0 if slope > 0 else 1.0
         return False
 
@@ -144,6 +146,8 @@ class Descent:
 
     def _evaluate(self, vector: Array) -> tuple[Point, float]:
         point = self.model.point.move(vector)
+        if point is self.model.point:
+            raise ValueError("Point.move returned the same object; it must return a new Point")
         return point, self.run.evaluate(point, self.level)
 
     def _search(self, trial: Trial, vector: Array) -> Trial:

@@ -22,7 +22,7 @@ def value_of(point: Point) -> float:
     if missing:
         raise TypeError(
             f"{type(point).__name__} is not a Point: it lacks {', '.join(missing)}. "
-            "For a PySCF object, use otr_gpu.trust_region"
+            "For a PySCF object, run otr_gpu.trust_region(mf); its result.point is a Point"
         )
     value = point.value
     is_scalar = getattr(value, "ndim", 0) == 0 and hasattr(value, "__float__")
@@ -54,7 +54,8 @@ class Expansion:
     @property
     def noise(self) -> float:
         """The change of value that round-off alone can cause."""
-        return 1e3 * self.epsilon * max(1.0, abs(self.value))
+        # A thousand roundings in float64; float32 has too few digits to spare as many.
+        return min(1e3, self.epsilon**-0.25) * self.epsilon * max(1.0, abs(self.value))
 
     def at(self, point: Point) -> "Expansion":
         """Expand a Point reached from this one, whose arrays must be of the same kind."""

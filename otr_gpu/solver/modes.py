@@ -13,6 +13,11 @@ from otr_gpu.solver.subspace import Candidates, Subspace
 
 # Up to this size the whole Hessian costs no more products than an iterative solve.
 _DENSE_SIZE = 24
+# An instability can sit among large diagonal elements, as in a stretched bond of F2 beside a
+# molecule with a small gap. The random vectors of a check are therefore weighted only mildly.
+_FOCUS = 0.5
+# A search that starts from known modes has no hidden one to bring out, and may stop sooner.
+_WARM_START_SLACK = 10
 
 
 @dataclass(frozen=True)
@@ -41,12 +46,14 @@ def lowest_modes(
     margin = max(margin, options.stability_tol)
     most_roots = max(subspace.capacity // 4, 1)
     roots = min(options.stability_roots if guesses is None else guesses.shape[0], most_roots)
+    reduction = options.stability_reduction * (1 if guesses is None else _WARM_START_SLACK)
     if model.size <= min(_DENSE_SIZE, subspace.capacity):
         return _dense_modes(subspace)
     # A pure unit vector can be an exact eigenvector: it would converge at once, and the random
     # vectors that reach other symmetries would never be refined. So the two are mixed.
     if guesses is None:
-        guesses = lowest_diagonal_vectors(model, roots) / 2 + random_vectors(model, roots, seed)
+        guesses = random_vectors(model, roots, seed, _FOCUS)
+        guesses += lowest_diagonal_vectors(model, roots) / 2
     if not subspace.extend(guesses):
         return Modes(np.zeros(0), subspace.basis, settled=True)
 
@@ -62,7 +69,7 @@ def lowest_modes(
         # A shift above a diagonal element would steer towards interior eigenvalues.
         shifts = np.minimum(values, model.lowest_diagonal - abs(model.lowest_diagonal) / 10)
         candidates = subspace.corrections(vectors, values, shifts, with_gradient=False)
-        wanted = candidates.residual_norms > _allowed_residuals(subspace, values, margin)
+        wanted = candidates.residual_norms > _allowed_residuals(subspace, values, margin, reduction)
         if values[0] < -margin:
             wanted[1:] = False
         if wanted.any():
@@ -70,7 +77,8 @@ def lowest_modes(
                 continue
         elif values[0] >= -margin and values[-1] < margin and roots < most_roots:
             roots += 1
-            if subspace.extend(random_vectors(model, 1, seed + roots)) or subspace.size >= roots:
+            fresh = random_vectors(model, 1, seed + roots, _FOCUS)
+            if subspace.extend(fresh) or subspace.size >= roots:
                 continue
         return Modes(values, subspace.combine(vectors), settled=not wanted.any())
     padded = np.pad(vectors, ((0, 0), (0, subspace.size - vectors.shape[1])))
@@ -85,15 +93,16 @@ def _dense_modes(subspace: Subspace) -> Modes:
     return Modes(values, subspace.combine(vectors), settled=True)
 
 
-def _allowed_residuals(subspace: Subspace, values: HostArray, margin: float) -> HostArray:
+def _allowed_residuals(
+    subspace: Subspace, values: HostArray, margin: float, reduction: float
+) -> HostArray:
     """An eigenvalue lies within one residual norm of each Ritz value.
 
     A hidden unstable mode of amplitude c in a Ritz vector leaves a residual of at least c times
     the Ritz value, so a relative tolerance also bounds what can hide.
     """
-    options = subspace.model.options
-    tolerance = options.stability_tol
-    allowed = np.maximum(options.stability_reduction * np.abs(values), margin / 100)
+    tolerance = subspace.model.options.stability_tol
+    allowed = np.maximum(reduction * np.abs(values), margin / 100)
     allowed = np.maximum(allowed, tolerance)
     # Just above the threshold, the whole interval has to stay above it.
     clearance = np.where(values > -tolerance, values + tolerance, np.inf)

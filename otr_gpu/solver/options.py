@@ -45,7 +45,7 @@ class Options:
 
     stability: bool = True
     stability_tol: float = 1e-4
-    stability_reduction: float = 1e-2
+    stability_reduction: float = 1e-3
     stability_roots: int = 2
     max_stability_iterations: int = 300
 

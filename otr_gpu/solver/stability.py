@@ -17,8 +17,9 @@ _MAX_REFINEMENTS = 4
 
 def surrogate_of(model: Expansion) -> SurrogatePoint | None:
     """Return the Point's surrogate, if it has one and the options allow it."""
-    if model.options.surrogate and model.size and isinstance(model.point, HasSurrogate):
-        return model.point.surrogate()
+    point = model.point
+    if model.options.surrogate and model.size and isinstance(point, HasSurrogate):
+        return point.surrogate() if callable(point.surrogate) else None
     return None
 
 

@@ -18,12 +18,13 @@ def lowest_diagonal_vectors(model: Expansion, count: int) -> Array:
     return xp.astype(positions[None, :] == lowest[:, None], model.gradient.dtype)
 
 
-def random_vectors(model: Expansion, count: int, seed: int) -> Array:
+def random_vectors(model: Expansion, count: int, seed: int, focus: float = 2.0) -> Array:
     """Return random unit vectors, weighted towards small diagonal elements.
 
-    Unweighted ones would mostly sample the many stiff modes, such as core excitations.
+    Unweighted ones would mostly sample the many stiff modes, such as core excitations. The
+    weights fall as the diagonal to the power `focus`.
     """
     width = abs(model.lowest_diagonal) / 2 + 10 * model.options.preconditioner_floor
     weights = width / (model.diagonal - model.lowest_diagonal + width)
-    vectors = uniform((count, model.size), seed, like=model.gradient) * weights[None, :] ** 2
+    vectors = uniform((count, model.size), seed, like=model.gradient) * weights[None, :] ** focus
     return vectors / model.xp.sqrt(row_dots(vectors, vectors))[:, None]

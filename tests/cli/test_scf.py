@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 from otr_gpu.cli import main
+from otr_gpu.cli.xyz import Atom
+from otr_gpu.hosts.molecule import build_molecule
 from tests.molecules import mean_field
 
 WATER = "3\nwater\nO 0 0 0\nH 0 -0.757 0.587\nH 0 0.757 0.587\n"
@@ -99,6 +101,7 @@ def test_files_as_people_save_them(scf, text):
         (["--charge", "-30"], WATER, "more electrons than the basis holds"),
         (["--charge", "10"], WATER, "no electrons"),
         (["--basis", "nonsense"], WATER, "basis 'nonsense' is unknown"),
+        (["--basis", "gth-dzvp"], WATER, "no core functions for O"),
         (["--xc", "nonsense"], WATER, "unknown functional"),
         ([], "", "is empty"),
         ([], WATER.replace("3", "4", 1), "input.xyz:1: the header announces 4 atoms"),
@@ -125,3 +128,33 @@ def test_the_installed_command_solves_the_readmes_molecule():
     arguments = [command, "scf", example, "--basis", "cc-pvtz", "--spin", "2", "--json"]
     output = subprocess.run(arguments, check=True, capture_output=True).stdout
     assert json.loads(output)["energy"] == pytest.approx(-1081.0930297, abs=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("basis", "element", "electrons"),
+    [
+        ("aug-cc-pvdz-pp", "Cu", 19),
+        ("cc-pwcvdz-pp", "Ag", 19),
+        ("def2-mtzvp", "I", 25),
+        ("def2-mtzvp", "O", 8),
+        ("lanl2dz", "U", 14),
+        ("ccecp-cc-pvdz", "O", 6),
+        ("ccecp-he-aug-cc-pvdz", "Cl", 15),
+        ("bfd-vdz", "O", 6),
+        ("sto-3g", "I", 53),
+        ("ano-rcc", "Pb", 82),
+        ("cc-pvtz-dk", "Au", 79),
+    ],
+)
+def test_every_family_of_valence_bases_gets_its_ecp(basis, element, electrons):
+    assert build_molecule([Atom(element, (0, 0, 0), "")], basis, 0, None).nelectron == electrons
+
+
+def test_a_missing_dispersion_package_is_bad_input(scf, monkeypatch):
+    def missing(*_):
+        raise RuntimeError("dftd3 not available")
+
+    monkeypatch.setattr("pyscf.scf.hf.SCF.get_dispersion", missing)
+    status, _, err = scf("--xc", "b3lyp-d3bj")
+    assert status == 2
+    assert "pyscf-dispersion" in err

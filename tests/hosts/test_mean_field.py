@@ -1,5 +1,6 @@
 """`trust_region(mf)` against PySCF's own answers."""
 
+import copy
 import gc
 import io
 import weakref
@@ -253,3 +254,38 @@ def test_verbose():
     assert "products" not in output(3)[0]
     text, ours = output(4)
     assert all(f"{iteration.value:.10f}" in text for iteration in ours.result.history)
+
+
+@pytest.mark.parametrize(
+    ("method", "wanted"), [("RHF", {"A1": 8}), ("ROHF", {"A1": 5}), ("UHF", {"A1": (3, 2)})]
+)
+def test_irrep_nelec_overrules_the_filling_of_a_start(method, wanted):
+    ours = trust_region(mean_field(method, symmetry=True)).run()
+    ours.irrep_nelec = wanted
+    with pytest.raises(ValueError, match="irrep_nelec asks"):
+        ours.kernel(ours.mo_coeff, ours.mo_occ)
+    expected = mean_field(method, symmetry=True).set(irrep_nelec=wanted).kernel()
+    assert ours.kernel() == pytest.approx(expected, abs=1e-7)
+    assert ours.run().result.exact.points == 1
+
+
+@pytest.mark.parametrize(("group", "warned"), [("Coov", True), ("C2v", False)])
+def test_a_gradient_that_the_symmetry_forbids_gets_a_warning(group, warned):
+    mf = mean_field("UHF", atom="O 0 0 0; H 0 0 1", basis="cc-pvdz", spin=1, symmetry=group)
+    ours = trust_region(mf).set(verbose=2, stdout=io.StringIO()).run()
+    assert ("forbids" in ours.stdout.getvalue()) == warned
+
+
+def test_the_result_is_copied_with_the_object_but_not_converted():
+    ours = trust_region(mean_field("RHF")).run()
+    assert copy.deepcopy(ours).result.stable
+    assert ours.to_uhf().result is None
+    assert ours.to_uhf().run().result.stable
+
+
+def test_an_instability_far_from_the_frontier_orbitals_is_found():
+    atom = "F 0 0 0; F 0 0 1.32; Li 0 8 0; H 0 8 1.6; Li 0 -8 0; H 0 -8 1.6"
+    basis = {"F": "6-31g", "Li": "6-31+g", "H": "6-31++g"}
+    saddle = mean_field("RHF", atom=atom, basis=basis).run(conv_tol=1e-11)
+    point = trust_region(saddle.to_uhf(), stability=False).run().result.point
+    assert not any(check_stability(point, seed=seed).stable for seed in range(40, 50))

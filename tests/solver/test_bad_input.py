@@ -86,3 +86,9 @@ def test_a_faulty_option_is_named(options, error, message):
 def test_an_exception_of_the_point_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         minimize(point(move=lambda step: 1 / 0))
+
+
+def test_a_point_that_moves_in_place_is_named():
+    start = point(move=lambda step: start, surrogate=False)
+    with pytest.raises(ValueError, match="must return a new Point"):
+        minimize(start)

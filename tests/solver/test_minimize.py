@@ -227,3 +227,14 @@ def test_the_manual_lists_every_option_with_its_default():
     rows = re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", text.split("## Options")[1], re.MULTILINE)
     documented = {name: eval(default) for name, default in rows}
     assert documented == {option.name: option.default for option in fields(Options)}
+
+
+@pytest.mark.parametrize(
+    ("offset", "strength", "dtype"), [(1e3, 1, "float32"), (0, 1e6, "float64")]
+)
+def test_a_saddle_is_left_despite_round_off_or_a_narrow_well(
+    numpy_backend, offset, strength, dtype
+):
+    well = quartic(np.diag([-1.0, 1.0]), strength=strength)
+    start = DensePoint(lambda x: (well(x)[0] + offset, *well(x)[1:]), [0, 0], numpy_backend, dtype)
+    assert_minimum(minimize(start, gradient_tol=1e-5), 1e-5)

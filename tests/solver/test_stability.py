@@ -58,3 +58,12 @@ def test_a_zero_hessian(backend):
 def test_no_parameters(backend):
     verdict = check_stability(origin_of(np.zeros((0, 0)), backend))
     assert (verdict.stable, verdict.lowest_eigenvalue, verdict.direction) == (True, np.inf, None)
+
+
+@pytest.mark.parametrize("index", [20, 60, 120, 180])
+def test_an_instability_among_stiff_modes_of_a_diagonal_hessian(numpy_backend, index):
+    hessian = np.diag(np.linspace(0.3, 5, 200))
+    coupling = 1.05 * np.sqrt(hessian[index, index] * hessian[index + 1, index + 1])
+    hessian[index, index + 1] = hessian[index + 1, index] = coupling
+    point = origin_of(hessian, numpy_backend)
+    assert sum(check_stability(point, seed=seed).stable for seed in range(20)) == 0

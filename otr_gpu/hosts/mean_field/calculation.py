@@ -22,6 +22,8 @@ from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Result
 from otr_gpu.solver.run import Run
 
+_GRID_ASYMMETRY = 1e-3  # the gradient that a DFT grid alone can cause by lacking the symmetry
+
 
 class Calculation:
     def __init__(self, mf: Any, keywords: Mapping[str, Any]) -> None:
@@ -43,7 +45,28 @@ class Calculation:
         else:
             result = attempt(choose_surrogate(self._exact))
         self._store(result)
+        if result.converged and has_symmetry(self._mf):
+            self._warn_of_forbidden_gradient(_scf_point(result))
         return result
+
+    def _warn_of_forbidden_gradient(self, point: ScfPoint) -> None:
+        """A partly filled degenerate shell lowers the symmetry of the Fock matrix."""
+        determinant = point.determinant
+        free = Determinant.from_orbitals(
+            determinant.reference,
+            determinant.coefficients,
+            [part.occupations for part in determinant.sets],
+            [0 * part.irreps for part in determinant.sets],
+        )
+        gradient = ScfPoint(free, point.field, point.basis).gradient
+        norm = math.sqrt(gradient @ gradient)
+        if norm > max(10 * self._run.options.gradient_tol, _GRID_ASYMMETRY):
+            self._log.warn(
+                "rotations that %s forbids have a gradient of %.2g and would lower the energy; "
+                "use an Abelian subgroup such as C2v or D2h, or no symmetry",
+                self._mf.mol.groupname,
+                norm / 2,
+            )
 
     def _attempt(self, start: Determinant | Guess, surrogate: Surrogate | None) -> Result:
         """Optimize with one surrogate, from wherever an attempt that ran out of memory got to."""

@@ -59,7 +59,28 @@ class Starter:
             )
         ]
         coefficients, occupations, irreps = zip(*sets, strict=True)
-        return Determinant.from_orbitals(self._reference, coefficients, occupations, irreps)
+        determinant = Determinant.from_orbitals(self._reference, coefficients, occupations, irreps)
+        self._require_irrep_nelec(determinant)
+        return determinant
+
+    def _require_irrep_nelec(self, determinant: Determinant) -> None:
+        """No rotation changes the filling, so a start that has another one would keep it."""
+        mol = self._mf.mol
+        for name, wanted in (self._mf.irrep_nelec if has_symmetry(self._mf) else {}).items():
+            label = mol.irrep_id[mol.irrep_name.index(name)]
+            held = [
+                int((part.irreps[: channel.count] == label).sum())
+                for part in determinant.sets
+                for channel in part.channels
+            ] * determinant.weight
+            spins = [wanted - wanted // 2, wanted // 2] if np.ndim(wanted) == 0 else list(wanted)
+            if self._reference is Reference.RESTRICTED_OPEN:
+                spins.sort(reverse=True)
+            if held != spins:
+                raise ValueError(
+                    f"the orbitals put {tuple(held)} electrons in {name}, but irrep_nelec asks "
+                    f"for {wanted}; correct one of them, or pass a density, dm0"
+                )
 
     def _aufbau(self, mo_energy: Any, mo_coeff: Any) -> Determinant:
         """Fill orbitals by the object's own rule, which honours `irrep_nelec`."""

@@ -3,7 +3,7 @@
 import copy
 import shutil
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 from pyscf import lib
 from pyscf.lib import logger
@@ -37,10 +37,22 @@ class TrustRegionSCF:
     """A mean field that is optimized by otr_gpu. `result` is the Result of its last run."""
 
     __name_mixin__ = "TrustRegion"
-    _keys: ClassVar[set[str]] = {"result"}
-    result: Result | None = None
+    _outcome: tuple[str, Result] | None = None
 
-    def kernel(self: Any, dm0: Any = None, mo_occ: Any = None, *, mo_coeff: Any = None) -> float:
+    @property
+    def result(self) -> Result | None:
+        """None before a run, and after a conversion such as `to_uhf()`, which it does not cover."""
+        name, result = self._outcome or ("", None)
+        return result if name == type(self).__name__ else None
+
+    def kernel(
+        self: Any,
+        dm0: Any = None,
+        mo_occ: Any = None,
+        *,
+        mo_coeff: Any = None,
+        dump_chk: bool = True,
+    ) -> float:
         """Minimize the energy and return it.
 
         Start from `kernel(dm0)` as in plain PySCF, or from `kernel(mo_coeff, mo_occ)` as with
@@ -61,6 +73,8 @@ class TrustRegionSCF:
         clock = logger.process_clock(), logger.perf_counter()
         self.dump_flags()
         self.build(self.mol)
+        if getattr(self, "check_convergence", None):
+            logger.warn(self, "check_convergence is ignored; use the option convergence_test")
 
         options = self._trust_region_options
         with backend.running(self, options.get("subspace_size", Options.subspace_size)):
@@ -74,12 +88,13 @@ class TrustRegionSCF:
                 start = starter.from_density(self.make_rdm1())
             else:
                 start = starter.from_guess()
-            self.result, self.converged = None, False
-            self.result = result = calculation.solve(start)
+            self._outcome, self.converged = None, False
+            result = calculation.solve(start)
+            self._outcome = (type(self).__name__, result)
 
         logger.info(self, "%s", report.work_line(result))
         logger.timer(self, "SCF", *clock)
-        if self.chkfile:
+        if self.chkfile and dump_chk:
             backend.save_checkpoint(self)
         self._finalize()
         announce = (
@@ -92,7 +107,7 @@ class TrustRegionSCF:
     scf = kernel
 
     def reset(self: Any, mol: Any = None) -> Any:
-        self.result = None
+        self._outcome = None
         return super().reset(mol)  # type: ignore[misc]
 
     def to_gpu(self: Any) -> Any:
@@ -108,7 +123,7 @@ class TrustRegionSCF:
 def _unwrapped(mf: Any) -> Any:
     """The conversions look a class up by its name, and know nothing of the mixin."""
     plain = lib.view(mf, lib.drop_class(type(mf), TrustRegionSCF))
-    vars(plain).pop("result", None)
+    vars(plain).pop("_outcome", None)
     return plain
 
 

@@ -49,7 +49,11 @@ def _cached_by_integrals(function):
     @functools.wraps(function)
     def cached(*args):
         key = tuple(
-            (arg._bas.tobytes(), arg._env[20:].tobytes(), arg.cart) if hasattr(arg, "_bas") else arg
+            (arg._bas.tobytes(), arg._env[20:].tobytes(), arg.cart)
+            if hasattr(arg, "_bas")
+            else frozenset(arg.items())
+            if isinstance(arg, dict)
+            else arg
             for arg in args
         )
         if key not in results:
