@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 INSTALL_REMEDY = (
-    "run `pip install 'otr-gpu[cuda12]'`, or 'otr-gpu[cuda13]' if nvidia-smi shows CUDA 13"
+    "in a checkout, run `pip install '.[cuda12]'`, or '.[cuda13]' if nvidia-smi shows CUDA 13"
 )
 _CUDA_LIBRARY = re.compile(
     r"(lib)?(nvJitLink|nvrtc|cublas|cusolver|cusparse|curand|cufft|cudart|cutensor)\w*",
@@ -100,7 +100,7 @@ def explain(error: Exception) -> Problem:
     if "cudaErrorInsufficientDriver" in text or "libcuda.so" in text:
         return Problem(
             "there is no NVIDIA driver, or it is older than the CUDA libraries",
-            "check that nvidia-smi works and shows CUDA 12 or later (13 for otr-gpu[cuda13]); "
+            "check that nvidia-smi works and shows CUDA 12 or later (13 for the extra cuda13); "
             "start a container with `docker run --gpus all` or `apptainer run --nv`",
         )
     if "cudaErrorNoDevice" in text:

@@ -54,7 +54,7 @@ def test_a_cpu_installation_is_healthy(run_doctor, monkeypatch):
     assert re.search(r"memory \d+\.\d GiB", report)
     assert re.search(r"BLAS .*threads: \d", report)
     assert re.search(r"RHF -75\.98\d+ Eh, a verified minimum", report)
-    assert "pip install 'otr-gpu[cuda12]'" in report
+    assert "pip install '.[cuda12]'" in report
 
 
 def test_a_working_gpu(fake, run_doctor):

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyscf import dft
 
 from otr_gpu.device.arrays import Array, to_host
 from otr_gpu.hosts.mean_field import fitting_bases
@@ -67,12 +66,12 @@ def worthwhile_rungs(mf: Any, overlap: Array) -> list[Rung]:
 
 def adapted(rung: Rung, mf: Any) -> Rung:
     """Allow for the functional and the elements of `mf`."""
-    kind = dft.libxc.xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
+    kind = mf._numint._xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
     charges = set(map(fitting_bases.nuclear_charge, mf.mol._basis))
     diffuse = bool(charges & _S_BLOCK_METALS)
     error = rung.hessian_error
     if kind != "HF":
-        sensitive = diffuse or kind == "MGGA" or dft.libxc.rsh_coeff(mf.xc)[0] != 0
+        sensitive = diffuse or kind == "MGGA" or mf._numint.rsh_and_hybrid_coeff(mf.xc)[0]
         error += _SENSITIVE_GRID_ERROR if sensitive else _GRID_ERROR
     if diffuse or max(charges) > _LAST_ELEMENTS[2]:  # compact d and f shells are hard to fit too
         error *= 5 if rung.self_sufficient else 12

@@ -28,7 +28,7 @@ def require_supported_version() -> None:
         oldest, unknown = (".".join(map(str, v)) for v in (OLDEST_VERSION, FIRST_UNKNOWN_VERSION))
         raise RuntimeError(
             f"gpu4pyscf {gpu4pyscf.__version__} is not supported; install a version "
-            f">={oldest},<{unknown}, as `pip install 'otr-gpu[cuda12]'` does"
+            f">={oldest},<{unknown}, as the extras cuda12 and cuda13 do"
         )
 
 
