@@ -49,7 +49,7 @@ def test_an_unknown_device_is_refused():
 @pytest.mark.parametrize("package", ["cupy", "gpu4pyscf"])
 def test_a_missing_package(fake, package):
     fake.uninstall(package)
-    assert_no_gpu(rf"{package} is not installed.*otr-gpu\[cuda12\]")
+    assert_no_gpu(rf"{package} is not installed.*\.\[cuda12\]")
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_errors_that_only_a_calculation_shows(fake, error, pattern):
 @pytest.mark.parametrize(
     ("error", "pattern"),
     [
-        (NO_LIBRARIES, r"libnvJitLink is missing.*otr-gpu\[cuda12\]"),
+        (NO_LIBRARIES, r"libnvJitLink is missing.*\.\[cuda12\]"),
         (NO_CUSOLVER_LINK, "libcusolver"),
         (NO_DRIVER, "no NVIDIA driver"),
         (ModuleNotFoundError("No module named 'geometric'", name="geometric"), "'geometric'"),

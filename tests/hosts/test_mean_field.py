@@ -40,7 +40,7 @@ def assert_same_as_diis(mf, **options):
 def test_every_reference(method, variant):
     mf = mean_field(method, "pbe0", symmetry=variant == "symmetric")
     mf = mf.density_fit() if variant == "fitted" else mf.x2c() if variant == "x2c" else mf
-    ours = assert_same_as_diis(mf)
+    ours = assert_same_as_diis(mf, surrogate=variant != "plain")
     assert isinstance(ours, type(mf))
     fock = ours.get_fock()
     in_orbitals = np.swapaxes(ours.mo_coeff, -1, -2) @ np.asarray(fock) @ np.asarray(ours.mo_coeff)

@@ -10,6 +10,7 @@ from pyscf import dft, gto
 
 from otr_gpu.device.arrays import Array, HostArray
 from otr_gpu.hosts.mean_field import fitting_bases
+from otr_gpu.hosts.mean_field.rungs import functional_type
 from otr_gpu.scf.fitted import FittedTensor
 from otr_gpu.scf.grid import GridBlock, GridTerm
 
@@ -154,7 +155,7 @@ def _shell_ranges(offsets: HostArray, height: int) -> list[tuple[int, int]]:
 
 def variable_count(mf: Any) -> int:
     """The number of density variables of the functional; 0 if it is exact exchange alone."""
-    return _VARIABLES.get(mf._numint._xc_type(mf.xc), 0)
+    return _VARIABLES.get(functional_type(mf), 0)
 
 
 def grid_term(mf: Any, atom_grid: Any, occupied: int, budget: float) -> GridTerm | None:

@@ -57,7 +57,7 @@ def build_surrogate(exact: ExactModel, rung: Rung, budget: float) -> Surrogate |
         return None
     terms: list[Term] = []
     description = f"{rung.name} fitting basis ({auxmol.nao} functions)"
-    if is_kohn_sham(mf) and integrals.variable_count(mf):
+    if integrals.variable_count(mf):
         grid = integrals.grid_term(mf, atom_grids(mol, rung.grid_level), occupied, budget)
         if grid is None:
             return None

@@ -19,8 +19,9 @@ from otr_gpu.hosts.mean_field.support import (
     is_stock,
 )
 
-# Below this size an exact build costs less than setting a surrogate up.
-_SMALLEST_BASIS = 50
+# Below this size exact Hartree-Fock builds cost less than setting a surrogate up. A functional's
+# grid is dear enough for a surrogate to pay at any size.
+_SMALLEST_BASIS = 32
 
 # Radial and angular points at grid levels 0 and 1, for elements up to He, Ne, Ar, Kr and beyond.
 # PySCF's own level 0 has too few radial points: it leaves ten times the error in the gradient.
@@ -57,7 +58,8 @@ MINIMAL = Rung("minimal", fitting_bases.minimal_basis, 0, 5e-2, self_sufficient=
 
 def worthwhile_rungs(mf: Any, overlap: Array) -> list[Rung]:
     """Return the rungs to try, the fastest overall first. There are none if none can pay."""
-    if overlap.shape[0] < _SMALLEST_BASIS or _has_custom_hamiltonian(mf, overlap):
+    tiny = overlap.shape[0] < _SMALLEST_BASIS and functional_type(mf) == "HF"
+    if tiny or _has_custom_hamiltonian(mf, overlap):
         return []
     # Where the small basis saves as many exact builds, or those are fitted too, it is faster.
     skip_full = is_fitted(mf) or fitting_bases.small_basis_suffices(mf.mol)
@@ -66,7 +68,7 @@ def worthwhile_rungs(mf: Any, overlap: Array) -> list[Rung]:
 
 def adapted(rung: Rung, mf: Any) -> Rung:
     """Allow for the functional and the elements of `mf`."""
-    kind = mf._numint._xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
+    kind = functional_type(mf)
     charges = set(map(fitting_bases.nuclear_charge, mf.mol._basis))
     diffuse = bool(charges & _S_BLOCK_METALS)
     error = rung.hessian_error
@@ -96,6 +98,11 @@ def is_complete(mf: Any) -> bool:
     """Whether Coulomb, exchange and a semilocal functional are all the response there is."""
     has_vv10 = is_kohn_sham(mf) and mf.do_nlc()
     return is_stock(mf, *POTENTIAL_METHODS, *INTEGRAL_METHODS) and not has_vv10
+
+
+def functional_type(mf: Any) -> str:
+    """Return 'LDA', 'GGA', 'MGGA', or 'HF' if there is nothing to integrate on a grid."""
+    return mf._numint._xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
 
 
 def _has_custom_hamiltonian(mf: Any, overlap: Array) -> bool:

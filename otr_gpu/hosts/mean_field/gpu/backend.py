@@ -10,6 +10,7 @@ from pyscf.scf import chkfile
 from otr_gpu.device.arrays import Array
 from otr_gpu.hosts.mean_field.backend import Backend
 from otr_gpu.hosts.mean_field.gpu import internals, memory
+from otr_gpu.hosts.mean_field.rungs import functional_type
 from otr_gpu.hosts.mean_field.support import is_kohn_sham
 
 
@@ -28,7 +29,7 @@ class GpuBackend(Backend):
 
     def has_response(self, mf: Any) -> bool:
         # gpu4pyscf's Kohn-Sham response fails for a functional that is exact exchange alone.
-        lacks_kernel = is_kohn_sham(mf) and internals.functional_type(mf) == "HF"
+        lacks_kernel = is_kohn_sham(mf) and functional_type(mf) == "HF"
         return super().has_response(mf) and not lacks_kernel
 
     def check(self, mf: Any) -> None:

@@ -73,11 +73,6 @@ def _stacked(spins: Sequence[Array]) -> Array:
     return result
 
 
-def functional_type(mf: Any) -> str:
-    """Return 'LDA', 'GGA', 'MGGA', or 'HF' if there is nothing to integrate on a grid."""
-    return mf._numint._xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
-
-
 def exchange_parameters(mf: Any) -> tuple[float, float, float]:
     """Return the range parameter, and the shares of long-range and short-range exchange."""
     if not is_kohn_sham(mf):

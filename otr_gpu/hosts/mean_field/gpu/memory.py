@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import df, dft
 
 from otr_gpu.hosts.mean_field.gpu import internals
-from otr_gpu.hosts.mean_field.rungs import atom_grids, is_fitted
+from otr_gpu.hosts.mean_field.rungs import atom_grids, functional_type, is_fitted
 from otr_gpu.hosts.mean_field.support import electron_counts, is_kohn_sham, reference_of
 from otr_gpu.scf.determinant import Reference
 
@@ -112,4 +112,4 @@ def _grid_bytes(mf: Any, level: int, atom_grid: Any) -> int:
 
 
 def _variable_count(mf: Any) -> int:
-    return reference_of(mf).channels * _VARIABLES[internals.functional_type(mf)]
+    return reference_of(mf).channels * _VARIABLES[functional_type(mf)]
