@@ -44,6 +44,11 @@ def minimal_basis(mol: Any) -> Any:
     return auxiliary_molecule(mol, basis)
 
 
+def own_fitting_size(mf: Any) -> int:
+    """The size of the fitting basis of a density-fitted mean field."""
+    return int((mf.with_df.auxmol or auxiliary_molecule(mf.mol, mf.with_df.auxbasis)).nao)
+
+
 def _named_or_generated(mol: Any, light_name: str, spacing: float) -> Any:
     """The def2 sets describe no core beyond krypton; such atoms get even-tempered functions."""
     basis, generated = {}, None

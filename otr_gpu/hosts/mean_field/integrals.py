@@ -9,8 +9,7 @@ import numpy as np
 from pyscf import dft, gto
 
 from otr_gpu.device.arrays import Array, HostArray
-from otr_gpu.hosts.mean_field import fitting_bases
-from otr_gpu.hosts.mean_field.rungs import functional_type
+from otr_gpu.hosts.mean_field.functional import variable_count
 from otr_gpu.scf.fitted import FittedTensor
 from otr_gpu.scf.grid import GridBlock, GridTerm
 
@@ -23,7 +22,6 @@ _GRID_BLOCK = 1024
 _NEGLIGIBLE_AO = 1e-5  # as a contribution to the norm of the AO
 _NEGLIGIBLE_DENSITY = 1e-10
 _DENORMAL_GUARD = 1e-12  # smaller numbers would multiply to denormals, which are very slow
-_VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
 
 
 @dataclass(frozen=True)
@@ -57,11 +55,6 @@ def significant_pairs(mol: Any) -> list[PairStrip]:
 
 def stored_pairs(strips: Sequence[PairStrip]) -> int:
     return sum(strip.height * len(strip.columns) for strip in strips)
-
-
-def fitting_size(mf: Any) -> int:
-    """The size of the fitting basis of a density-fitted mean field."""
-    return int(fitting_bases.auxiliary_molecule(mf.mol, mf.with_df.auxbasis).nao)
 
 
 def fitted_tensor(
@@ -151,11 +144,6 @@ def _shell_ranges(offsets: HostArray, height: int) -> list[tuple[int, int]]:
         if offsets[shell] - offsets[edges[-1]] >= height or shell == len(offsets) - 1:
             edges.append(shell)
     return list(itertools.pairwise(edges))
-
-
-def variable_count(mf: Any) -> int:
-    """The number of density variables of the functional; 0 if it is exact exchange alone."""
-    return _VARIABLES.get(functional_type(mf), 0)
 
 
 def grid_term(mf: Any, atom_grid: Any, occupied: int, budget: float) -> GridTerm | None:

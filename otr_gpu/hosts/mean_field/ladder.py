@@ -6,6 +6,8 @@ from pyscf import lib
 
 from otr_gpu.hosts.mean_field import integrals
 from otr_gpu.hosts.mean_field.exact import ExactModel
+from otr_gpu.hosts.mean_field.fitting_bases import own_fitting_size
+from otr_gpu.hosts.mean_field.functional import exchange_parameters, variable_count
 from otr_gpu.hosts.mean_field.rungs import (
     Rung,
     atom_grids,
@@ -13,7 +15,7 @@ from otr_gpu.hosts.mean_field.rungs import (
     is_fitted,
     worthwhile_rungs,
 )
-from otr_gpu.hosts.mean_field.support import electron_counts, is_kohn_sham, reference_of
+from otr_gpu.hosts.mean_field.support import electron_counts, reference_of
 from otr_gpu.scf.cheap_model import CheapModel, Term
 from otr_gpu.scf.field import Surrogate
 from otr_gpu.scf.fitted import FittedTerm
@@ -57,7 +59,7 @@ def build_surrogate(exact: ExactModel, rung: Rung, budget: float) -> Surrogate |
         return None
     terms: list[Term] = []
     description = f"{rung.name} fitting basis ({auxmol.nao} functions)"
-    if integrals.variable_count(mf):
+    if variable_count(mf):
         grid = integrals.grid_term(mf, atom_grids(mol, rung.grid_level), occupied, budget)
         if grid is None:
             return None
@@ -72,9 +74,7 @@ def build_surrogate(exact: ExactModel, rung: Rung, budget: float) -> Surrogate |
 
 def _kernels(mf: Any) -> list[tuple[float | None, float, float]]:
     """Return the range parameter, and the shares of Coulomb and exchange, of each tensor."""
-    if not is_kohn_sham(mf):
-        return [(None, 1.0, 1.0)]
-    omega, long_range, short_range = map(float, mf._numint.rsh_and_hybrid_coeff(mf.xc, mf.mol.spin))
+    omega, long_range, short_range = exchange_parameters(mf)
     kernels: list[tuple[float | None, float, float]] = [(None, 1.0, short_range)]
     return [*kernels, (omega, 0.0, long_range - short_range)] if omega else kernels
 
@@ -87,4 +87,4 @@ def _stored_integral_bytes(mf: Any) -> float:
     if getattr(mf.with_df, "_cderi", True) is not None:
         return 0
     tensors = sum(1 for *_, exchange in _kernels(mf) if exchange)
-    return tensors * 4 * size**2 * integrals.fitting_size(mf) / 0.9
+    return tensors * 4 * size**2 * own_fitting_size(mf) / 0.9

@@ -12,6 +12,7 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, to_host
 from otr_gpu.hosts.mean_field import fitting_bases
+from otr_gpu.hosts.mean_field.functional import exchange_parameters, functional_type
 from otr_gpu.hosts.mean_field.support import (
     INTEGRAL_METHODS,
     POTENTIAL_METHODS,
@@ -73,7 +74,7 @@ def adapted(rung: Rung, mf: Any) -> Rung:
     diffuse = bool(charges & _S_BLOCK_METALS)
     error = rung.hessian_error
     if kind != "HF":
-        sensitive = diffuse or kind == "MGGA" or mf._numint.rsh_and_hybrid_coeff(mf.xc)[0]
+        sensitive = diffuse or kind == "MGGA" or exchange_parameters(mf)[0]
         error += _SENSITIVE_GRID_ERROR if sensitive else _GRID_ERROR
     if diffuse or max(charges) > _LAST_ELEMENTS[2]:  # compact d and f shells are hard to fit too
         error *= 5 if rung.self_sufficient else 12
@@ -98,11 +99,6 @@ def is_complete(mf: Any) -> bool:
     """Whether Coulomb, exchange and a semilocal functional are all the response there is."""
     has_vv10 = is_kohn_sham(mf) and mf.do_nlc()
     return is_stock(mf, *POTENTIAL_METHODS, *INTEGRAL_METHODS) and not has_vv10
-
-
-def functional_type(mf: Any) -> str:
-    """Return 'LDA', 'GGA', 'MGGA', or 'HF' if there is nothing to integrate on a grid."""
-    return mf._numint._xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
 
 
 def _has_custom_hamiltonian(mf: Any, overlap: Array) -> bool:

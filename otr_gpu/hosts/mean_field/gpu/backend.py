@@ -9,8 +9,8 @@ from pyscf.scf import chkfile
 
 from otr_gpu.device.arrays import Array
 from otr_gpu.hosts.mean_field.backend import Backend
+from otr_gpu.hosts.mean_field.functional import exchange_parameters, functional_type
 from otr_gpu.hosts.mean_field.gpu import internals, memory
-from otr_gpu.hosts.mean_field.rungs import functional_type
 from otr_gpu.hosts.mean_field.support import is_kohn_sham
 
 
@@ -38,7 +38,7 @@ class GpuBackend(Backend):
                 f"mol.omega = {mf.mol.omega} is not supported on the GPU: gpu4pyscf attenuates "
                 "exchange but not Coulomb; run on the CPU"
             )
-        if internals.exchange_parameters(mf)[0] < 0:
+        if exchange_parameters(mf)[0] < 0:
             raise NotImplementedError(
                 "a negative omega is not supported on the GPU: gpu4pyscf leaves its exchange out "
                 "of the Hessian; write the functional with a positive one, or run on the CPU"

@@ -10,7 +10,6 @@ import gpu4pyscf
 from gpu4pyscf.lib import cupy_helper
 
 from otr_gpu.device.arrays import Array
-from otr_gpu.hosts.mean_field.support import is_kohn_sham
 
 # The tags are trusted without a check, so a release that reads them differently would give wrong
 # numbers and no error.
@@ -71,14 +70,6 @@ def _stacked(spins: Sequence[Array]) -> Array:
     for spin, part in enumerate(spins):
         result[spin, ..., : part.shape[-1]] = part
     return result
-
-
-def exchange_parameters(mf: Any) -> tuple[float, float, float]:
-    """Return the range parameter, and the shares of long-range and short-range exchange."""
-    if not is_kohn_sham(mf):
-        return 0.0, 1.0, 1.0
-    omega, long_range, short_range = mf._numint.rsh_and_hybrid_coeff(mf.xc, mf.mol.spin)
-    return float(omega), float(long_range), float(short_range)
 
 
 def copy_functional(source: Any, target: Any) -> None:

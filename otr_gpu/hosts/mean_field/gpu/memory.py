@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
-from pyscf import df, dft
+from pyscf import dft
 
+from otr_gpu.hosts.mean_field.fitting_bases import own_fitting_size
+from otr_gpu.hosts.mean_field.functional import exchange_parameters, variable_count
 from otr_gpu.hosts.mean_field.gpu import internals
-from otr_gpu.hosts.mean_field.rungs import atom_grids, functional_type, is_fitted
+from otr_gpu.hosts.mean_field.rungs import atom_grids, is_fitted
 from otr_gpu.hosts.mean_field.support import electron_counts, is_kohn_sham, reference_of
 from otr_gpu.scf.determinant import Reference
 
@@ -19,7 +21,6 @@ _SPARE_VECTORS = 20  # beside Davidson's two blocks
 _FITTING_BLOCK = 8  # fitting functions unpacked at once; gpu4pyscf takes more if there is room
 _PAIR_CUTOFF = 1e-14
 _GRID_BLOCK = 4096  # points whose AO values gpu4pyscf holds at once
-_VARIABLES = {"HF": 1, "LDA": 1, "GGA": 4, "MGGA": 5}
 
 
 def solver_bytes(size: int, parameters: int, channels: int, subspace_size: int) -> int:
@@ -51,7 +52,7 @@ def required_bytes(mf: Any, subspace_size: int) -> int:
         total += _grid_bytes(mf, mf.grids.level, mf.grids.atom_grid)
         total += _WORD * _GRID_BLOCK * (12 * size + 4 * _variable_count(mf) ** 2)
     if getattr(mf, "with_df", None):
-        total += fitting_bytes(size, _own_fitting_size(mf), 0, _tensor_count(mf) * is_fitted(mf))
+        total += fitting_bytes(size, own_fitting_size(mf), 0, _tensor_count(mf) * is_fitted(mf))
     return total
 
 
@@ -59,7 +60,7 @@ def pending_tensor_bytes(mf: Any) -> int:
     """The tensors that the first exact build of a fitted mean field will make."""
     if not is_fitted(mf) or internals.has_fitted_tensor(mf):
         return 0
-    return _WORD * _tensor_count(mf) * _own_fitting_size(mf) * _pair_count(mf.mol)
+    return _WORD * _tensor_count(mf) * own_fitting_size(mf) * _pair_count(mf.mol)
 
 
 def surrogate_bytes(mf: Any, fitting_size: int, grid_level: int) -> int:
@@ -80,13 +81,8 @@ def shortage_message(mf: Any, subspace_size: int, free: int) -> str:
 
 
 def _tensor_count(mf: Any) -> int:
-    omega, _, short_range = internals.exchange_parameters(mf)
+    omega, _, short_range = exchange_parameters(mf)
     return 2 if omega else int(short_range != 0)
-
-
-def _own_fitting_size(mf: Any) -> int:
-    fitting = mf.with_df
-    return int((fitting.auxmol or df.make_auxmol(mf.mol, fitting.auxbasis)).nao)
 
 
 def _pair_count(mol: Any) -> int:
@@ -112,4 +108,4 @@ def _grid_bytes(mf: Any, level: int, atom_grid: Any) -> int:
 
 
 def _variable_count(mf: Any) -> int:
-    return reference_of(mf).channels * _VARIABLES[functional_type(mf)]
+    return reference_of(mf).channels * max(variable_count(mf), 1)
