@@ -1,6 +1,6 @@
 """Second-order trust-region orbital optimization that ends in a verified minimum."""
 
-from otr_gpu.hosts import trust_region
+from otr_gpu.hosts import audit, trust_region
 from otr_gpu.solver.api import check_stability, minimize
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Result, Status, Verdict, Work
@@ -14,6 +14,7 @@ __all__ = [
     "Status",
     "Verdict",
     "Work",
+    "audit",
     "check_stability",
     "minimize",
     "trust_region",

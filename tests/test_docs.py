@@ -7,13 +7,22 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NEED_MORE_THAN_A_CPU = {"gpu.md", "cluster.md", "psi4.md"}
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/solver.md", "docs/scf.md"])
-def test_python_examples(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert blocks
-    for block in blocks:
+def examples_in(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples_in(page) and page.name not in NEED_MORE_THAN_A_CPU],
+    ids=lambda p: p.name,
+)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for block in examples_in(page):
         exec(block, {})
 
 
@@ -23,9 +32,7 @@ def test_the_example_script_goes_below_diis():
     assert names["mf"].e_tot < names["diis"].e_tot - 1e-3
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []

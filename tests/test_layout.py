@@ -6,7 +6,18 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "otr_gpu"
-LAYERS = ["cli", "hosts", "scf", "orbitals", "solver", "device"]
+LAYERS = [
+    "cli",
+    "compat",
+    "hosts",
+    "scf",
+    "symmetrization",
+    "localization",
+    "orbitals",
+    "solver",
+    "device",
+]
+CHEMISTRY = {"pyscf", "gpu4pyscf", "psi4"}
 
 
 def imports_of(layer):
@@ -23,4 +34,4 @@ def test_layer(layer):
     modules = list(imports_of(layer))
     ours = {module[1] for module in modules if module[0] == "otr_gpu" and module[1:]}
     assert ours <= set(LAYERS[LAYERS.index(layer) :])
-    assert layer == "hosts" or not {module[0] for module in modules} & {"pyscf", "gpu4pyscf"}
+    assert layer == "hosts" or not {module[0] for module in modules} & CHEMISTRY
