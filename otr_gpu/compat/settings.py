@@ -1,0 +1,133 @@
+"""OpenTrustRegion's settings, with its defaults, and their translation into our options."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from otr_gpu.device.arrays import Array
+from otr_gpu.solver.options import Options
+
+
+@dataclass(kw_only=True)
+class Settings:
+    """What the solver and the stability check share."""
+
+    seed: int = 42
+    verbose: int = 0
+    logger: Callable[[str], object] | None = None
+    precond: Callable[[Array, float, Array], object] | None = None
+    project: Callable[[Array], object] | None = None
+
+
+@dataclass(kw_only=True)
+class SolverSettings(Settings):
+    """The settings of `solver`. docs/compat.md explains them."""
+
+    conv_tol: float = 1e-5
+    stability: bool = False
+    line_search: bool = False
+    subsystem_solver: str = "davidson"
+    n_random_trial_vectors: int = 1
+    start_trust_radius: float = 0.4
+    n_macro: int = 150
+    n_micro: int = 50
+    jacobi_davidson_start: int = 30
+    global_red_factor: float = 1e-3
+    local_red_factor: float = 1e-4
+    conv_check: Callable[[], bool] | None = None
+
+
+@dataclass(kw_only=True)
+class StabilitySettings(Settings):
+    """The settings of `stability_check`. docs/compat.md explains them."""
+
+    conv_tol: float = 1e-8
+    n_random_trial_vectors: int = 20
+    n_iter: int = 100
+    diag_solver: str = "davidson"
+    jacobi_davidson_start: int = 50
+
+
+_DAVIDSONS = {"davidson": "davidson", "jacobi-davidson": "jacobi-davidson"}
+_SMALLEST_COUNTS = {"n_macro": 1, "n_micro": 1, "n_iter": 1, "seed": None, "verbose": None}
+
+
+def solver_options(settings: SolverSettings, n_param: int) -> dict[str, Any]:
+    _validate(settings, SolverSettings, n_param)
+    radius = settings.start_trust_radius
+    return {
+        **_shared_options(settings, n_param),
+        "gradient_tol": norm_tolerance(settings.conv_tol, n_param),
+        # `n_macro` leaves rejected steps out, so the Host counts instead.
+        "max_iterations": sys.maxsize,
+        "stability": bool(settings.stability),
+        "line_search": bool(settings.line_search),
+        "subproblem": _choice(settings, "subsystem_solver", {**_DAVIDSONS, "tcg": "truncated-cg"}),
+        "random_vectors": min(settings.n_random_trial_vectors, n_param),
+        "radius": radius if radius > 0 else SolverSettings.start_trust_radius,
+        "max_micro_iterations": settings.n_micro,
+        "global_reduction": settings.global_red_factor,
+        "local_reduction": settings.local_red_factor,
+    }
+
+
+def stability_options(settings: StabilitySettings, n_param: int) -> Options:
+    _validate(settings, StabilitySettings, n_param)
+    return Options(
+        **_shared_options(settings, n_param),
+        subproblem=_choice(settings, "diag_solver", _DAVIDSONS),
+        max_stability_iterations=settings.n_iter,
+    )
+
+
+def norm_tolerance(rms: float, n_param: int) -> float:
+    """A tolerance of zero is legal there: it leaves the decision to `conv_check`."""
+    return max(rms * math.sqrt(n_param), sys.float_info.min)
+
+
+def _shared_options(settings: SolverSettings | StabilitySettings, n_param: int) -> dict[str, Any]:
+    return {
+        "seed": int(settings.seed) % 2**32,
+        "jacobi_davidson_start": settings.jacobi_davidson_start,
+        "subspace_size": Options.subspace_size + min(settings.n_random_trial_vectors, n_param),
+    }
+
+
+def _choice(settings: Settings, name: str, choices: Mapping[str, str]) -> str:
+    value = getattr(settings, name)
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise RuntimeError(f"settings.{name} must be one of {tuple(choices)}, not {value!r}")
+    return choices[value.lower()]
+
+
+def _validate(settings: Settings, kind: type[Settings], n_param: int) -> None:
+    if not isinstance(settings, kind):
+        raise TypeError(f"settings must be {kind.__name__}, not {type(settings).__name__}")
+    if not isinstance(n_param, Integral) or n_param < 1:
+        raise RuntimeError(f"n_param must be a positive integer, not {n_param!r}")
+    for name in sorted(vars(settings).keys() - {field.name for field in fields(settings)}):
+        warnings.warn(f"{kind.__name__} has no setting {name!r}; it is ignored", stacklevel=4)
+    for field in fields(kind):
+        value = getattr(settings, field.name)
+        requirement = _unmet_requirement(field.name, field.default, value)
+        if requirement:
+            raise RuntimeError(f"settings.{field.name} must be {requirement}, not {value!r}")
+
+
+def _unmet_requirement(name: str, default: Any, value: Any) -> str | None:
+    if default is None:
+        return None if value is None or callable(value) else "a function or None"
+    if isinstance(default, bool | str):
+        return None
+    if isinstance(default, int):
+        smallest = _SMALLEST_COUNTS.get(name, 0)
+        if not isinstance(value, Integral):
+            return "an integer"
+        return None if smallest is None or int(value) >= smallest else f"at least {smallest}"
+    if not isinstance(value, Real) or not math.isfinite(value):
+        return "a finite number"
+    return "between 0 and 1" if name.endswith("_factor") and not 0 < float(value) < 1 else None

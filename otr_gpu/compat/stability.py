@@ -1,0 +1,115 @@
+"""`stability_check`: the verdict on a Hessian that is given by its diagonal and its products."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from array_api_compat import is_array_api_obj, is_writeable_array
+
+from otr_gpu.compat.callbacks import INFO, WARNING, Callbacks
+from otr_gpu.compat.settings import StabilitySettings, norm_tolerance, stability_options
+from otr_gpu.compat.stateful import HessX
+from otr_gpu.device.arrays import Array, namespace, zeros
+from otr_gpu.solver.expansion import Expansion
+from otr_gpu.solver.modes import Modes, lowest_modes
+from otr_gpu.solver.options import Options
+from otr_gpu.solver.reduced import eigenpairs
+from otr_gpu.solver.results import Work
+from otr_gpu.solver.start_vectors import random_vectors
+from otr_gpu.solver.subspace import Subspace
+
+
+def stability_check(
+    h_diag: Array,
+    hess_x: HessX,
+    n_param: int,
+    settings: StabilitySettings,
+    kappa: Array | None = None,
+    *,
+    xp: Any = None,
+) -> bool:
+    """Return whether the Hessian is that of a minimum, as `pyopentrustregion.stability_check` does.
+
+    `kappa`, if given, is filled with the unstable unit direction, or with zeros. The array library
+    `xp` is by default that of `h_diag`.
+    """
+    options = stability_options(settings, n_param)
+    xp = xp or (namespace(h_diag) if is_array_api_obj(h_diag) else np)
+    diagonal = xp.asarray(h_diag, dtype=xp.float64)
+    callbacks = Callbacks(settings, like=diagonal)
+    with callbacks.reporting_failure():
+        _require_vector("h_diag", diagonal, n_param)
+        if kappa is not None:
+            _require_output(kappa, diagonal)
+        point = _Curvature(callbacks, diagonal, hess_x)
+        modes = _search(point, options, min(settings.n_random_trial_vectors, n_param))
+        stable = modes.lowest >= -options.stability_tol
+        if stable and not modes.settled:
+            raise RuntimeError(
+                f"no verdict after {settings.n_iter} iterations; raise settings.n_iter"
+            )
+        callbacks.log(
+            INFO if stable else WARNING,
+            f"{'stable' if stable else 'unstable'}: the lowest eigenvalue is {modes.lowest:.4g}",
+        )
+        if kappa is not None and stable:
+            kappa[...] = 0.0
+        elif kappa is not None:
+            modes = _sharpen(point, options, modes, norm_tolerance(settings.conv_tol, n_param))
+            if not modes.settled:
+                callbacks.log(WARNING, "kappa is unstable, but has not converged to conv_tol")
+            kappa[...] = modes.vectors[0, :]
+    return stable
+
+
+class _Curvature:
+    """A stationary Point that has a Hessian and nothing else."""
+
+    value = 0.0
+
+    def __init__(self, callbacks: Callbacks, diagonal: Array, hess_x: HessX) -> None:
+        self._callbacks, self._hess_x = callbacks, hess_x
+        self.hessian_diagonal, self.gradient = diagonal, zeros(diagonal.shape, like=diagonal)
+        callbacks.equip(self)
+
+    def hessian_product(self, vectors: Array) -> Array:
+        return self._callbacks.apply("hess_x", self._hess_x, vectors)
+
+    def move(self, step: Array) -> "_Curvature":
+        raise TypeError("a stability check takes no step")
+
+
+def _empty_subspace(point: _Curvature, options: Options) -> Subspace:
+    return Subspace(Expansion(point, options, Work()), options.subspace_size)
+
+
+def _search(point: _Curvature, options: Options, random_count: int) -> Modes:
+    """The solver's own search, in a subspace that holds the script's random vectors already."""
+    subspace = _empty_subspace(point, options)
+    if random_count:
+        subspace.extend(random_vectors(subspace.model, random_count, options.seed, focus=0.5))
+    modes = lowest_modes(subspace, options.seed + 1)
+    if modes.values.size or not subspace.size:
+        return modes
+    # The search found nothing to add, so the random vectors span all allowed steps.
+    values, vectors = eigenpairs(subspace.hessian)
+    return Modes(values, subspace.combine(vectors), settled=True)
+
+
+def _sharpen(point: _Curvature, options: Options, modes: Modes, residual: float) -> Modes:
+    """Converge the lowest mode to `residual`, which the verdict alone has no need of."""
+    tight = replace(options, stability_tol=residual, stability_reduction=np.finfo(float).eps.item())
+    return lowest_modes(_empty_subspace(point, tight), options.seed, guesses=modes.vectors[:1, :])
+
+
+def _require_vector(name: str, array: Array, size: int) -> None:
+    if tuple(array.shape) != (size,):
+        raise ValueError(f"{name} has shape {tuple(array.shape)}, but n_param is {size}")
+
+
+def _require_output(kappa: Array, like: Array) -> None:
+    xp = namespace(like)
+    fits = is_array_api_obj(kappa) and namespace(kappa) is xp and is_writeable_array(kappa)
+    if not (fits and xp.isdtype(kappa.dtype, "real floating")):
+        raise TypeError("kappa must be a writable floating-point array of the library of h_diag")
+    _require_vector("kappa", kappa, like.shape[0])
