@@ -1,32 +1,50 @@
 """The `otr-gpu` command. Each subcommand parses, calls and prints."""
 
 import argparse
+import signal
 import sys
+import traceback
 from collections.abc import Sequence
+from functools import partial
 
 import otr_gpu
-from otr_gpu.cli import doctor, scf
-from otr_gpu.device.detect import DeviceUnavailableError
+from otr_gpu.cli import doctor, exits, scf, signals
+from otr_gpu.cli.display import Display
 
-BAD_INPUT = 2  # as argparse has it
-INTERRUPTED = 130
+# An abbreviated flag in a script would break as soon as another flag starts the same way.
+_Parser = partial(argparse.ArgumentParser, allow_abbrev=False)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    parser = argparse.ArgumentParser(
-        prog="otr-gpu", description="Optimize orbitals to a verified minimum."
-    )
+    parser = _Parser(prog="otr-gpu", description="Optimize orbitals to a verified minimum.")
     parser.add_argument("--version", action="version", version=f"otr-gpu {otr_gpu.__version__}")
-    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    subparsers = parser.add_subparsers(
+        title="commands",
+        metavar="COMMAND",
+        required=True,
+        parser_class=_Parser,  # type: ignore[call-overload]
+    )
     for command in (scf, doctor):
         command.add_parser(subparsers)
     args = parser.parse_args(argv)
-    try:
-        return int(args.run(args))
-    except (ValueError, NotImplementedError, OSError, MemoryError, DeviceUnavailableError) as error:
-        print(f"otr-gpu: error: {error}", file=sys.stderr)
-        return BAD_INPUT
-    except KeyboardInterrupt:
-        print("otr-gpu: interrupted", file=sys.stderr)
-        return INTERRUPTED
+    with signals.handled():
+        try:
+            return int(args.run(args))
+        except (Exception, KeyboardInterrupt) as error:
+            return _explain(error)
+
+
+def _explain(error: BaseException) -> int:
+    """Say why the command ends, and return its exit status."""
+    say = Display(sys.stderr).say
+    if signals.received() or isinstance(error, KeyboardInterrupt):
+        number = signals.received() or signal.SIGINT
+        say(f"otr-gpu: stopped by {number.name}")
+        return exits.SIGNALLED + number
+    if isinstance(error, exits.USER_ERRORS):
+        say(f"otr-gpu: error: {exits.describe(error)}")
+        return exits.BAD_INPUT
+    traceback.print_exception(error)
+    say("otr-gpu: this is a fault of the program; please report it, with the lines above")
+    return exits.FAULT

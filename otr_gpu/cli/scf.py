@@ -1,108 +1,131 @@
 """`otr-gpu scf`: one molecule to a verified minimum."""
 
 import argparse
-import json
-import math
 import sys
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any
 
-from otr_gpu.cli.xyz import read_xyz
-from otr_gpu.hosts import trust_region
-from otr_gpu.hosts.installation import choose_device
+from otr_gpu.cli import exits, files, flags, plot, signals
+from otr_gpu.cli.display import Display, display_on
+from otr_gpu.cli.record import Record, as_json, scf_record
+from otr_gpu.hosts.jobs.settings import Settings
 from otr_gpu.hosts.mean_field import report
-from otr_gpu.hosts.mean_field.support import is_on_gpu
 
-JSON_FORMAT = 1
-NOT_A_MINIMUM = 1
+if TYPE_CHECKING:
+    from otr_gpu.cli.calculation import Calculation
 
 
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "scf",
-        help="run Hartree-Fock or DFT on an XYZ file",
+        help="run Hartree-Fock or DFT on one molecule",
+        usage="%(prog)s FILE --basis NAME [options]",
         description="Run Hartree-Fock or DFT. The exit status is 0 only for a verified minimum.",
     )
-    add = parser.add_argument
-    add("file", type=Path, metavar="FILE.xyz", help="the geometry, in angstrom")
-    add("--basis", required=True, help="name of the basis set; its ECPs come with it")
-    add("--xc", help="density functional (default: Hartree-Fock)")
-    add("--charge", type=int, default=0, metavar="Q", help="total charge (default: 0)")
-    add("--spin", type=int, metavar="2S", help="unpaired electrons (default: 0 or 1)")
-    add(
-        "--method",
-        type=str.lower,
-        choices=("rhf", "rohf", "uhf"),
-        help="reference, also for DFT (default: rhf for spin 0, else uhf)",
-    )
-    add("--density-fit", action="store_true", help="use fitted two-electron integrals")
-    add(
-        "--device",
-        choices=("auto", "cpu", "gpu"),
-        default="auto",
-        help="where to run (default: auto, the GPU if one can be used)",
-    )
-    add("--max-cycle", type=int, default=50, metavar="N", help="limit on exact steps (default: 50)")
+    flags.add_calculation(parser)
+    add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON, and progress on stderr")
+    add("--output", type=Path, metavar="FILE", help="write that JSON to a file")
+    add("--molden", type=Path, metavar="FILE", help="write the orbitals in the Molden format")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence, as .png, .svg or .pdf")
     parser.set_defaults(run=run)
 
 
-def run(args: argparse.Namespace) -> int:
-    progress = sys.stderr if args.json else sys.stdout
-    with redirect_stdout(progress):  # PySCF prints some notices directly
-        mf = _solve(args, progress)
-    summary = _summary(mf)
-    if args.json:
-        print(json.dumps(summary, indent=2, allow_nan=False))
-    else:
-        print(f"\nenergy   {summary['energy']:.10f} Eh")
-        print(f"<S^2>    {summary['spin_square']:.6f}")
-        print(f"verdict  {report.verdict_line(mf.result, None)}")
-        print(f"work     {report.work_line(mf.result)}")
-    return 0 if mf.result.stable else NOT_A_MINIMUM
-
-
-def _solve(args: argparse.Namespace, progress: TextIO) -> Any:
-    atoms = read_xyz(args.file)
+def prepare(
+    args: argparse.Namespace, display: Display, outputs: Iterable[Path | None] = ()
+) -> "Calculation":
+    """Check what `flags.add_calculation` parsed, and that `outputs` can be written."""
+    settings, guess = Settings(**flags.given_settings(args)), flags.guess_file(args)
+    structure = flags.read_structure(args)
+    if guess and args.checkpoint and guess.resolve() == args.checkpoint.resolve():
+        guess = None  # resuming is all that can be meant
+    files.require_writable([args.checkpoint, *outputs], inputs=[args.file, guess])
     # Imported here, so that --help and a bad file answer at once.
-    from otr_gpu.hosts.molecule import build_mean_field, build_molecule
+    from otr_gpu.cli.calculation import Calculation
 
-    mol = build_molecule(atoms, args.basis, args.charge, args.spin)
-    mol.stdout = progress
-    mf = build_mean_field(mol, args.method, args.xc, args.density_fit)
-    mf.max_cycle = args.max_cycle
-    print(
-        f"{type(mf).__name__} {args.xc + '/' if args.xc else ''}{args.basis}: "
-        f"{mol.natm} atoms, {mol.nelectron} electrons, spin {mol.spin}, {mol.nao} basis functions"
-    )
-    if mol.ecp:
-        print(f"using the ECP of {args.basis} for {', '.join(mol.ecp)}")
-
-    device = choose_device(args.device)
-    print(f"running on the {device.name.upper()}: {device.reason}")
-
-    def show(iteration: Any, _point: Any) -> None:
-        if iteration.number == 0:
-            print(report.TABLE_HEADER)
-        print(report.table_row(iteration), flush=True)
-
-    mf = trust_region(mf, callback=show)
-    return (mf.to_gpu() if device.name == "gpu" else mf).run()
+    return Calculation(structure, settings, display, args.checkpoint, guess)
 
 
-def _summary(mf: Any) -> dict[str, Any]:
-    result = mf.result
-    lowest = result.lowest_eigenvalue
-    return {
-        "format": JSON_FORMAT,
-        "device": "gpu" if is_on_gpu(mf) else "cpu",
-        "energy": float(mf.e_tot),
-        "spin_square": max(float(mf.spin_square()[0]), 0.0),
-        "status": result.status.value,
-        "converged": result.converged,
-        "stable": result.stable,
-        "lowest_eigenvalue": lowest if lowest is not None and math.isfinite(lowest) else None,
-        "hessian": None if result.verdict is None else result.verdict.hessian,
-        "exact_builds": result.exact.points + result.exact.products,
-    }
+def solve(calculation: "Calculation") -> Any:
+    """Return the finished mean field, for a command that goes on with it. A signal ends that."""
+    calculation.run()
+    with signals.held():
+        _summarize(calculation)
+        calculation.save()
+    signals.stop_if_received()
+    return calculation.mf
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.plot:
+        plot.require_plottable(args.plot)
+    display = display_on(sys.stderr if args.json else sys.stdout)
+    calculation = prepare(args, display, [args.output, args.molden, args.plot])
+    if args.molden:
+        from otr_gpu.hosts.molden import require_molden_basis
+
+        require_molden_basis(calculation.mol)
+    calculation.run()
+    with signals.held():
+        _summarize(calculation)
+        record = scf_record(calculation)
+        written = _write_outputs(calculation, record, args)
+        if args.json:
+            Display(sys.stdout).say(as_json(record))
+    if calculation.mf is None:
+        signals.stop_if_received()
+    if not written:
+        return exits.BAD_INPUT
+    return 0 if record["stable"] else exits.NOT_A_MINIMUM
+
+
+def _summarize(calculation: "Calculation") -> None:
+    mf, say = calculation.mf, calculation.display.say
+    if mf is None:
+        best = calculation.best.point
+        if best is None:
+            say("\nstopped before the first step")
+        elif calculation.checkpoint is None:
+            say(f"\nstopped at {best.energy:.10f} Eh; with --checkpoint, a run can be resumed")
+        else:
+            say(f"\nstopped at {best.energy:.10f} Eh; the same command resumes from there")
+        return
+    say(f"\nenergy   {mf.e_tot:.10f} Eh")
+    say(f"<S^2>    {max(float(mf.spin_square()[0]), 0.0):.6f}")
+    say(f"verdict  {report.verdict_line(mf.result, mf.mol.groupname if mf.mol.symmetry else None)}")
+    say(f"work     {report.work_line(mf.result)}")
+    say(f"time     {calculation.timings['total']:.1f} s")
+
+
+def _write_outputs(calculation: "Calculation", record: Record, args: argparse.Namespace) -> bool:
+    """One that fails does not keep the others from being written."""
+    best = calculation.best.point
+    writers: list[Callable[[], None]] = [calculation.save]
+    if args.molden and best:
+        writers.append(lambda: _write_molden(calculation, args.molden))
+    if args.output:
+        writers.append(lambda: files.write_atomically(args.output, as_json(record) + "\n"))
+    if args.plot and calculation.history:
+        writers.append(
+            lambda: files.write_atomically(
+                args.plot, plot.plot_bytes(record, calculation.label, args.plot)
+            )
+        )
+    succeeded = True
+    for write in writers:
+        try:
+            write()
+        except OSError as error:
+            Display(sys.stderr).say(f"otr-gpu: error: {error}")
+            succeeded = False
+    return succeeded
+
+
+def _write_molden(calculation: "Calculation", path: Path) -> None:
+    from otr_gpu.hosts.molden import molden_text
+
+    assert calculation.best.point is not None
+    orbitals = calculation.best.point.orbitals()
+    text = molden_text(calculation.mol, orbitals.mo_coeff, orbitals.mo_occ, orbitals.mo_energy)
+    files.write_atomically(path, text)

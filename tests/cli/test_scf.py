@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from otr_gpu.cli import main
-from otr_gpu.cli.xyz import Atom
-from otr_gpu.hosts.molecule import build_molecule
+from otr_gpu.hosts.jobs.molecule import build_molecule
+from otr_gpu.hosts.jobs.settings import Settings
+from otr_gpu.hosts.jobs.structure import Atom, Structure
 from tests.molecules import mean_field
 
 WATER = "3\nwater\nO 0 0 0\nH 0 -0.757 0.587\nH 0 0.757 0.587\n"
@@ -97,7 +98,7 @@ def test_files_as_people_save_them(scf, text):
     ("flags", "text", "message"),
     [
         (["--spin", "1"], WATER, "spin 1 does not fit 10 electrons"),
-        (["--spin", "2", "--method", "rhf"], WATER, "use --method rohf or uhf"),
+        (["--spin", "2", "--method", "rhf"], WATER, "use the method rohf or uhf"),
         (["--charge", "-30"], WATER, "more electrons than the basis holds"),
         (["--charge", "10"], WATER, "no electrons"),
         (["--basis", "nonsense"], WATER, "basis 'nonsense' is unknown"),
@@ -147,7 +148,10 @@ def test_the_installed_command_solves_the_readmes_molecule():
     ],
 )
 def test_every_family_of_valence_bases_gets_its_ecp(basis, element, electrons):
-    assert build_molecule([Atom(element, (0, 0, 0), "")], basis, 0, None).nelectron == electrons
+    assert (
+        build_molecule(Structure((Atom(element, (0, 0, 0), ""),), ""), Settings(basis)).nelectron
+        == electrons
+    )
 
 
 def test_a_missing_dispersion_package_is_bad_input(scf, monkeypatch):

@@ -1,0 +1,17 @@
+"""Exit statuses. One that a signal caused is 128 plus its number, as in a shell."""
+
+from otr_gpu.device.detect import DeviceUnavailableError
+
+NOT_A_MINIMUM = 1
+BAD_INPUT = 2  # as argparse has it
+FAULT = 3
+SIGNALLED = 128
+
+# These say what the user can do about them, and need no traceback.
+USER_ERRORS = (ValueError, NotImplementedError, OSError, MemoryError, DeviceUnavailableError)
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return f"out of memory; lower --max-memory, or use a smaller basis ({error})"
+    return str(error) if isinstance(error, USER_ERRORS) else f"{type(error).__name__}: {error}"

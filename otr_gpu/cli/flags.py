@@ -1,0 +1,163 @@
+"""The flags that the subcommands share, and the Structure and Settings that they describe."""
+
+import argparse
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from otr_gpu.cli.geometry import READERS, read_frames
+from otr_gpu.hosts.jobs.settings import DEVICES, GUESSES, METHODS, SOLVENT_MODELS, Settings
+from otr_gpu.hosts.jobs.structure import Structure, spin_of
+
+
+def add_calculation(parser: argparse.ArgumentParser) -> None:
+    """Add FILE and every flag of one SCF calculation."""
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="the molecule; - for standard input"
+    )
+    add_molecule(parser).add_argument(
+        "--frame",
+        type=int,
+        metavar="N",
+        help="which geometry of several, from 1; -1 is the last (default: the last)",
+    )
+    add_method(parser)
+    add_search(parser).add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="save the orbitals here as the run goes, and resume from them if the file exists",
+    )
+    add_resources(parser)
+
+
+def add_molecule(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("molecule", "These replace what the file says.")
+    add = group.add_argument
+    add("--charge", type=int, metavar="Q", help="total charge (default: 0)")
+    spin = group.add_mutually_exclusive_group().add_argument
+    spin("--multiplicity", type=int, metavar="M", help="2S+1 (default: 1, or 2 for odd electrons)")
+    spin("--spin", type=int, metavar="2S", help="unpaired electrons, as in PySCF")
+    add("--unit", type=str.lower, choices=("angstrom", "bohr"), help="(default: angstrom)")
+    add("--format", type=str.lower, choices=READERS, help="(default: by the suffix, or else xyz)")
+    return group
+
+
+def add_method(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("method")
+    add = group.add_argument
+    add("--basis", required=True, metavar="NAME", help="the basis set; its ECPs come with it")
+    add(
+        "--method",
+        type=str.lower,
+        choices=METHODS,
+        help="reference, also for DFT (default: rhf for a singlet, else uhf)",
+    )
+    add(
+        "--symmetry",
+        nargs="?",
+        const="auto",
+        metavar="GROUP",
+        help="keep a point group, by default the highest",
+    )
+    add_hamiltonian(group)
+
+
+def add_hamiltonian(group: Any) -> None:
+    add = group.add_argument
+    add("--xc", metavar="NAME", help="density functional (default: Hartree-Fock)")
+    add("--grid-level", type=int, metavar="N", help="PySCF's DFT grid, 0 to 9 (default: 3)")
+    add("--density-fit", action="store_true", help="use fitted two-electron integrals")
+    add("--auxbasis", metavar="NAME", help="the fitting basis (default: PySCF's choice)")
+    add("--x2c", action="store_true", help="include scalar relativity")
+    add("--solvent", metavar="NAME", help="implicit solvent, or its dielectric constant")
+    add("--solvent-model", type=str.lower, choices=SOLVENT_MODELS, help="(default: c-pcm)")
+
+
+def add_search(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("search")
+    add = group.add_argument
+    add("--guess", metavar="NAME", help=f"{', '.join(GUESSES)}, or a checkpoint (default: minao)")
+    add("--conv-tol", type=float, metavar="E", help="on the energy, in hartree (default: 1e-9)")
+    add(
+        "--conv-tol-grad",
+        type=float,
+        metavar="G",
+        help="on the norm of the gradient (default: the square root of --conv-tol)",
+    )
+    add("--max-cycle", type=int, metavar="N", help="limit on exact steps (default: 50)")
+    return group
+
+
+def add_resources(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("resources")
+    add = group.add_argument
+    add("--device", choices=DEVICES, help="(default: auto, the GPU if one can be used)")
+    add("--threads", type=int, metavar="N", help="CPU threads of one calculation")
+    add(
+        "--max-memory",
+        type=_megabytes,
+        metavar="SIZE",
+        help="memory of one calculation, in MB or like 8GB (default: PySCF's, 4000)",
+    )
+    return group
+
+
+def given_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the settings that a flag has set."""
+    values = {each.name: getattr(args, each.name, None) for each in fields(Settings)}
+    if values["guess"] is not None:
+        values["guess"] = None if guess_file(args) else values["guess"].lower()
+    return {name: value for name, value in values.items() if not (value is None or value is False)}
+
+
+def guess_file(args: argparse.Namespace) -> Path | None:
+    if args.guess is None or args.guess.lower() in GUESSES:
+        return None
+    if not Path(args.guess).is_file():
+        raise ValueError(
+            f"--guess must be one of {', '.join(GUESSES)}, or a checkpoint that exists, "
+            f"not {args.guess!r}"
+        )
+    return Path(args.guess)
+
+
+def read_structure(args: argparse.Namespace) -> Structure:
+    """Read the chosen frame of FILE."""
+    frames = read_frames(args.file, args.format)
+    number = -1 if args.frame is None else args.frame
+    if not 1 <= abs(number) <= len(frames):
+        raise ValueError(f"there is no frame {number}: {args.file} has frames 1 to {len(frames)}")
+    structure = with_flags(frames[number - (number > 0)](), args)
+    if args.frame is None and len(frames) > 1:
+        return structure.warned(
+            f"{structure.file} has {len(frames)} geometries, and the last is used; choose one with "
+            "--frame, or run all with otr-gpu batch"
+        )
+    return structure
+
+
+def given_state(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the fields of a Structure that a flag has set."""
+    spin = args.spin if args.multiplicity is None else spin_of(args.multiplicity, "--multiplicity")
+    values = {"charge": args.charge, "spin": spin, "unit": args.unit}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def with_flags(structure: Structure, args: argparse.Namespace) -> Structure:
+    given = given_state(args)
+    conflicts = [
+        f"{structure.source}: the {name} is {value} by a flag, not {stated} as in the file"
+        for name, value in given.items()
+        if (stated := getattr(structure, name)) not in (None, value)
+    ]
+    return replace(structure, **given).warned(*conflicts)
+
+
+def _megabytes(text: str) -> float:
+    number = text.lower().removesuffix("b")
+    scale = {"m": 1.0, "g": 1e3, "t": 1e6}.get(number[-1:])
+    try:
+        return float(number) if scale is None else float(number[:-1]) * scale
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write a size like 4000 or 8GB, not {text!r}") from None

@@ -1,0 +1,103 @@
+"""Lines of an element and three coordinates. They are only ever data: PySCF's own parser would
+evaluate them."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from otr_gpu.hosts.jobs.structure import ATOMIC_NUMBERS, ELEMENTS, Atom, require_few_atoms
+
+# A symbol may go on as a label: C1, C1a, C_ring, H5', C(2).
+_SYMBOL = re.compile(r"([A-Za-z]{1,2})(?:[\d_]\w*|\(\d+\w?\))?['\"]*")
+_ATOMIC_NUMBER = re.compile(r"(\d{1,3})(?:\.0*)?", re.ASCII)
+# Fortran writes exponents with D, and Mathematica with *^.
+_NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[eEdD]|\*\^)([+-]?\d+))?", re.ASCII)
+_ISOTOPES = {"D": "H", "T": "H"}
+
+
+class Line(NamedTuple):
+    """`source` is the file and the line number."""
+
+    source: str
+    text: str
+
+    @property
+    def fields(self) -> list[str]:
+        """Commas separate only where that gives four fields, and so they cannot be decimal."""
+        separated = [field.strip() for field in self.text.split(",")]
+        if len(separated) == 4 and all(len(field.split()) == 1 for field in separated):
+            return separated
+        return self.text.split()
+
+
+def numbered(lines: Sequence[str], name: str) -> list[Line]:
+    return [Line(f"{name}:{number}", text.strip()) for number, text in enumerate(lines, 1)]
+
+
+def element_of(label: str) -> str:
+    """Return the symbol that `label` stands for, or else `label`."""
+    if match := _SYMBOL.fullmatch(label):
+        symbol = match[1].capitalize()
+        return _ISOTOPES.get(symbol, symbol)
+    match = _ATOMIC_NUMBER.fullmatch(label)
+    return ELEMENTS[int(match[1]) - 1] if match and 1 <= int(match[1]) <= len(ELEMENTS) else label
+
+
+def number_of(text: str) -> float | None:
+    match = _NUMBER.fullmatch(text)
+    return None if match is None else float(f"{match[1]}e{match[2] or 0}")
+
+
+def looks_like_atom(line: Line) -> bool:
+    """Whether the line was meant as an atom, even if its numbers are misspelled."""
+    fields = line.fields
+    return (
+        len(fields) >= 4
+        and element_of(fields[0]) in ATOMIC_NUMBERS
+        and all(re.match(r"[+-]?[.,]?\d", field) for field in fields[1:4])
+    )
+
+
+def read_atoms(lines: Sequence[Line], columns: tuple[int, int] | None = None) -> tuple[Atom, ...]:
+    """`columns` are those of the element and of x, where the file declares them."""
+    if lines:
+        require_few_atoms(len(lines), lines[0].source)
+    label, start = columns or (0, _first_coordinate(lines))
+    return tuple(_atom(line, label, start) for line in lines)
+
+
+def _atom(line: Line, label: int, start: int) -> Atom:
+    fields = line.fields
+    if len(fields) < max(label + 1, start + 3):
+        raise ValueError(f"{line.source}: expected an element and x, y, z, not {line.text[:80]!r}")
+    position = []
+    for text in fields[start : start + 3]:
+        value = number_of(text)
+        if value is None:
+            comma = ", with a decimal point and not a comma" if "," in text else ""
+            raise ValueError(
+                f"{line.source}: {text[:40]!r} is not a coordinate; write it like -1.25{comma}"
+            )
+        position.append(value)
+    return Atom(element_of(fields[label][:40]), tuple(position), line.source)
+
+
+def _first_coordinate(lines: Sequence[Line]) -> int:
+    """Extra columns usually follow the coordinates. Two common layouts have them in front."""
+    rows = [line.fields for line in lines]
+    if len(rows) < 2 or min(map(len, rows)) < 5:
+        return 1
+    if all(row[0] == str(number) and row[1].isalnum() for number, row in enumerate(rows, 1)):
+        raise ValueError(
+            f"{lines[0].source}: the first column counts the atoms; remove it, so that each line "
+            "has an element and x, y, z"
+        )
+    charges = [ATOMIC_NUMBERS.get(element_of(row[0]), 0) for row in rows]
+    if charges != [number_of(row[1]) for row in rows]:
+        return 1
+    if len(set(charges)) == 1:
+        raise ValueError(
+            f"{lines[0].source}: the second column may be x or the nuclear charge; keep only the "
+            "element and x, y, z"
+        )
+    return 2

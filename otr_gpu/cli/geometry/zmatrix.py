@@ -1,0 +1,59 @@
+"""Z-matrices, which ASE turns into coordinates."""
+
+import re
+from collections.abc import Sequence
+
+from otr_gpu.cli.extras import require_extra
+from otr_gpu.cli.geometry.atom_lines import Line, element_of, number_of
+from otr_gpu.hosts.jobs.structure import Atom, require_few_atoms
+
+
+def read_zmatrix(rows: Sequence[Line], variables: Sequence[Line] = ()) -> tuple[Atom, ...]:
+    """Lengths keep their unit; angles are in degrees. Dummy atoms, X, are left out."""
+    require_few_atoms(len(rows), rows[0].source)
+    require_extra("ase", "formats", "reading a Z-matrix")
+    from ase.io.zmatrix import parse_zmatrix
+
+    values = dict(map(_variable, variables))
+    table = [row.text.lower().replace(",", " ").split() for row in rows]
+    labels = [fields[0] for fields in table]
+    lines = [_plain_row(rows[i], fields, labels[:i], values) for i, fields in enumerate(table)]
+    try:
+        positions = parse_zmatrix(lines).positions
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"{rows[0].source}: this Z-matrix is not valid: {error}") from error
+    return tuple(
+        Atom(element_of(label), tuple(map(float, position)), row.source)
+        for label, position, row in zip(labels, positions, rows, strict=True)
+        if element_of(label) != "X"
+    )
+
+
+def _variable(line: Line) -> tuple[str, float]:
+    name, *rest = re.split(r"[\s=,]+", line.text.lower())
+    value = number_of(rest[0]) if rest else None
+    if value is None:
+        raise ValueError(f"{line.source}: expected a variable and its value, not {line.text!r}")
+    return name, value
+
+
+def _plain_row(row: Line, fields: list[str], earlier: list[str], values: dict[str, float]) -> str:
+    """Resolve labels and variables here, where an error can name the line."""
+    pairs = min(len(earlier), 3)
+    if fields[1 + 2 * pairs :] not in ([], ["0"]) or len(fields) < 1 + 2 * pairs:
+        raise ValueError(
+            f"{row.source}: this row of a Z-matrix needs an element and {pairs} pairs of an atom "
+            f"and a value, not {row.text[:80]!r}"
+        )
+    plain = ["X"]
+    for atom, text in zip(fields[1::2][:pairs], fields[2::2], strict=False):
+        index = int(atom) if atom.isdecimal() else atom in earlier and earlier.index(atom) + 1
+        if not 1 <= index <= len(earlier) or (not atom.isdecimal() and earlier.count(atom) > 1):
+            raise ValueError(f"{row.source}: {atom!r} does not name one earlier atom")
+        value = number_of(text)
+        if value is None and text.lstrip("+-") in values:
+            value = values[text.lstrip("+-")] * (-1 if text.startswith("-") else 1)
+        if value is None:
+            raise ValueError(f"{row.source}: {text!r} is neither a number nor a variable")
+        plain += [str(index), repr(value)]
+    return " ".join(plain)

@@ -1,0 +1,133 @@
+"""PySCF's checkpoint files, with one more entry in those that we write.
+
+That entry, `otr_gpu`, is JSON: the format, the settings, how far the run got, and a digest of
+itself and of PySCF's entries. The digest shows damage, and also that PySCF has since stored
+another calculation in the file, after which the entry no longer describes it.
+"""
+
+import hashlib
+import io
+import json
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from otr_gpu.hosts.jobs.orbitals import Orbitals
+from otr_gpu.hosts.jobs.settings import Settings
+from otr_gpu.hosts.jobs.stored_molecule import load_molecule
+
+FORMAT = 1
+_ENTRY = "otr_gpu"
+_ORTHONORMALITY_TOL = 1e-5
+
+
+@dataclass(frozen=True)
+class RunState:
+    """`status` is None until a run ends. `level` says whose energy is stored."""
+
+    settings: Settings
+    level: str
+    status: str | None
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`state` is None unless the file is as we wrote it; `altered` if it once was."""
+
+    mol: Any
+    energy: float
+    orbitals: Orbitals
+    point_group: str | None
+    state: RunState | None
+    altered: bool
+
+
+def checkpoint_bytes(mol: Any, energy: float, orbitals: Orbitals, state: RunState) -> bytes:
+    molecule, entry = mol.dumps(), {"format": FORMAT, **asdict(state)}
+    entry["digest"] = _digest(entry, molecule.encode(), energy, orbitals)
+    buffer = io.BytesIO()
+    # From this version on, HDF5 has checksums on its own structure. The texts have fixed lengths,
+    # as those of variable length lie on a heap that has none.
+    with h5py.File(buffer, "w", libver="v108") as file:
+        file["mol"], file[_ENTRY] = np.bytes_(molecule), np.bytes_(json.dumps(entry))
+        file["scf/e_tot"] = energy
+        for name, array in vars(orbitals).items():
+            file[f"scf/{name}"] = array
+    return buffer.getvalue()
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """Read the SCF result in any PySCF checkpoint. Nothing in it is evaluated."""
+    try:
+        stream = path.open("rb")
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        with stream, h5py.File(stream, "r") as file:
+            return _read(file)
+    except NotImplementedError as error:
+        raise ValueError(f"cannot use {path}: {error}") from error
+    except Exception as error:  # damage can surface as an error of any type
+        raise ValueError(f"{path} is corrupt, or is not a PySCF checkpoint ({error})") from error
+
+
+def _read(file: Any) -> Checkpoint:
+    if "mol" in file and "scf" not in file:
+        raise NotImplementedError("it holds a molecule, but no SCF result")
+    molecule = bytes(file["mol"][()])
+    mol, point_group = load_molecule(molecule)
+    energy = float(file["scf/e_tot"][()])
+    orbitals = Orbitals(*(_array(file["scf"], each.name, mol.nao) for each in fields(Orbitals)))
+    _require_orthonormal(mol, orbitals)
+    state = None
+    if _ENTRY in file:
+        entry = json.loads(file[_ENTRY][()])
+        if entry["format"] > FORMAT:
+            raise NotImplementedError(f"it has format {entry['format']}; upgrade otr-gpu")
+        if entry.pop("digest") == _digest(entry, molecule, energy, orbitals):
+            known = {each.name for each in fields(Settings)}
+            settings = Settings(**{k: v for k, v in entry["settings"].items() if k in known})
+            state = RunState(settings, entry["level"], entry["status"])
+    return Checkpoint(mol, energy, orbitals, point_group, state, _ENTRY in file and not state)
+
+
+def _array(group: Any, name: str, size: int) -> Any:
+    """PySCF stores a pair of arrays as a group, under a longer name."""
+    if name not in group:
+        pair = group[f"{name}__from_list__"]
+        return np.stack([_array(pair, key, size) for key in ("000000", "000001")])
+    dataset = group[name]
+    if dataset.size > (2 * size) ** 2 or dataset.dtype.kind not in "iufc":
+        raise ValueError(f"{name} does not fit the molecule")
+    array = dataset[()]
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite")
+    return array
+
+
+def _require_orthonormal(mol: Any, orbitals: Orbitals) -> None:
+    coefficients, overlap = orbitals.mo_coeff, mol.intor_symmetric("int1e_ovlp")
+    if orbitals.reference(mol) == "ghf":
+        overlap = np.kron(np.eye(2), overlap)
+    expected = (*orbitals.mo_occ.shape[:-1], len(overlap), orbitals.mo_occ.shape[-1])
+    if coefficients.shape != expected or orbitals.mo_energy.shape[-1] != expected[-1]:
+        raise ValueError("the orbitals do not fit the molecule")
+    # Virtual orbitals of a nearly dependent basis are orthonormal only roughly.
+    filled = orbitals.mo_occ[..., None, :] > 0
+    with np.errstate(all="ignore"):
+        products = (coefficients * filled).conj().swapaxes(-1, -2) @ overlap @ coefficients
+        error = np.abs((products - np.eye(expected[-1])) * filled).max()
+    if not error < _ORTHONORMALITY_TOL:
+        raise NotImplementedError(
+            "its orbitals are not orthonormal in its basis, so it is corrupt, or holds spinors"
+        )
+
+
+def _digest(entry: dict[str, Any], molecule: bytes, energy: float, orbitals: Orbitals) -> str:
+    digest = hashlib.sha256(json.dumps([entry, float(energy)], sort_keys=True).encode() + molecule)
+    for array in vars(orbitals).values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()

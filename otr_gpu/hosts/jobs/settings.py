@@ -1,0 +1,88 @@
+"""Everything about a calculation but its molecule. docs/cli.md explains each setting."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+METHODS = ("rhf", "rohf", "uhf")
+SOLVENT_MODELS = ("c-pcm", "ief-pcm", "cosmo", "smd", "ddcosmo")
+GUESSES = ("minao", "atom", "huckel", "sap", "hcore")
+DEVICES = ("auto", "cpu", "gpu")
+# With the molecule and its basis, these define the energy of given orbitals.
+HAMILTONIAN = ("xc", "grid_level", "density_fit", "auxbasis", "x2c", "solvent", "solvent_model")
+
+_CHOICES = {"method": METHODS, "solvent_model": SOLVENT_MODELS, "guess": GUESSES, "device": DEVICES}
+_COUNTS = {"grid_level": (0, 9), "max_cycle": (0, 10**6), "threads": (1, 4096), "starts": (1, 1000)}
+_NAMES = ("basis", "xc", "auxbasis", "solvent", "symmetry")
+_DEPENDENCIES = {"grid_level": "xc", "auxbasis": "density_fit", "solvent_model": "solvent"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None leaves a choice to PySCF. `symmetry` is a point group, or "auto" for the highest."""
+
+    basis: str
+    method: str | None = None
+    xc: str | None = None
+    grid_level: int | None = None
+    density_fit: bool = False
+    auxbasis: str | None = None
+    x2c: bool = False
+    solvent: str | None = None
+    solvent_model: str | None = None
+    symmetry: str | None = None
+    guess: str = "minao"
+    starts: int = 1
+    follow_external: bool = False
+    conv_tol: float = 1e-9
+    conv_tol_grad: float | None = None
+    max_cycle: int = 50
+    device: str = "auto"
+    max_memory: float | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            requirement = None if value is None else _unmet_requirement(name, value)
+            if requirement:
+                raise ValueError(f"{_spelled(name)} must be {requirement}, not {value!r}")
+        for name, needed in _DEPENDENCIES.items():
+            if getattr(self, name) is not None and not getattr(self, needed):
+                raise ValueError(f"{_spelled(name)} has no effect without {_spelled(needed)}")
+
+    def canonical(self, names: Iterable[str]) -> dict[str, Any]:
+        """Return some settings in a form that can be compared: names have no letter case."""
+        values = {name: getattr(self, name) for name in names}
+        return {k: v.lower() if isinstance(v, str) else v for k, v in values.items()}
+
+
+def suggestion(name: str, known: Iterable[str]) -> str | None:
+    """Name the nearest of `known`, whatever the letter case and punctuation."""
+    spellings = {re.sub(r"[-_ ]", "", each.lower()): each for each in known}
+    near = difflib.get_close_matches(re.sub(r"[-_ ]", "", name.lower()), spellings, cutoff=0.7)
+    return f"did you mean {' or '.join(spellings[each] for each in near)}?" if near else None
+
+
+def _spelled(name: str) -> str:
+    return name.replace("_", "-")
+
+
+def _unmet_requirement(name: str, value: Any) -> str | None:
+    if name in _CHOICES:
+        met, requirement = value in _CHOICES[name], f"one of {', '.join(_CHOICES[name])}"
+    elif name in _COUNTS:
+        least, most = _COUNTS[name]
+        met = isinstance(value, Integral) and least <= int(value) <= most
+        requirement = f"an integer from {least} to {most}"
+    elif name in _NAMES:
+        met, requirement = isinstance(value, str) and bool(value.strip(", ")), "a name"
+    elif name in ("conv_tol", "conv_tol_grad", "max_memory"):
+        met = isinstance(value, Real) and 0 < float(value) < math.inf
+        requirement = "a positive finite number"
+    else:
+        met, requirement = value in (True, False), "True or False"
+    return None if met else requirement

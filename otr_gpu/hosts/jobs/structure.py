@@ -1,0 +1,98 @@
+"""A molecule as a file describes it, before any basis set."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Literal
+
+BOHR = 0.52917721092  # in angstrom; PySCF's value, so that a round trip changes nothing
+MAX_ATOMS = 2000
+MAX_COORDINATE = 1e5
+
+_PERIODS = (
+    "H He",
+    "Li Be B C N O F Ne",
+    "Na Mg Al Si P S Cl Ar",
+    "K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr",
+    "Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe",
+    "Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu",
+    "Hf Ta W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn",
+    "Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr",
+    "Rf Db Sg Bh Hs Mt Ds Rg Cn Nh Fl Mc Lv Ts Og",
+)
+ELEMENTS = tuple(" ".join(_PERIODS).split())
+ATOMIC_NUMBERS = {symbol: number for number, symbol in enumerate(ELEMENTS, 1)}
+
+Unit = Literal["angstrom", "bohr"]
+
+
+@dataclass(frozen=True)
+class Atom:
+    """`source` says where the atom was read, as in `water.xyz:3`."""
+
+    element: str
+    position: tuple[float, ...]
+    source: str
+
+    def __post_init__(self) -> None:
+        if self.element not in ATOMIC_NUMBERS:
+            raise ValueError(
+                f"{self.source}: unknown element {self.element!r}; use a symbol or an atomic "
+                "number, and remove dummy and ghost atoms"
+            )
+        if not all(abs(value) <= MAX_COORDINATE for value in self.position):
+            raise ValueError(
+                f"{self.source}: coordinates must be finite and within {MAX_COORDINATE:g}, "
+                f"not {self.position}"
+            )
+
+
+@dataclass(frozen=True)
+class Structure:
+    """None stands for what the source does not say. `spin` is 2S; `frame` counts from 1."""
+
+    atoms: tuple[Atom, ...]
+    source: str
+    charge: int | None = None
+    spin: int | None = None
+    unit: Unit | None = None
+    title: str = ""
+    file: str = ""
+    frame: int = 1
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.atoms:
+            raise ValueError(f"{self.source}: there are no atoms")
+        require_few_atoms(len(self.atoms), self.source)
+
+    @property
+    def positions(self) -> list[list[float]]:
+        """In angstrom."""
+        scale = BOHR if self.unit == "bohr" else 1.0
+        return [[scale * value for value in atom.position] for atom in self.atoms]
+
+    @property
+    def elements(self) -> list[str]:
+        return [atom.element for atom in self.atoms]
+
+    def warned(self, *warnings: str) -> "Structure":
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+
+def require_few_atoms(count: int, source: str) -> None:
+    if count > MAX_ATOMS:
+        raise ValueError(f"{source}: {count} atoms are more than the limit of {MAX_ATOMS}")
+
+
+def spin_of(multiplicity: int, source: str) -> int:
+    if multiplicity < 1:
+        raise ValueError(f"{source}: a multiplicity is 2S+1, at least 1, not {multiplicity}")
+    return multiplicity - 1
+
+
+def formula(elements: list[str]) -> str:
+    """In Hill's order."""
+    counts = Counter(elements)
+    first = ("C", "H") if "C" in counts else ()
+    order = sorted(counts, key=lambda symbol: (symbol not in first, symbol))
+    return "".join(f"{symbol}{counts[symbol] if counts[symbol] > 1 else ''}" for symbol in order)
