@@ -10,6 +10,7 @@ from otr_gpu.cli import exits, files, flags, plot, signals
 from otr_gpu.cli.display import Display, display_on
 from otr_gpu.cli.record import Record, as_json, scf_record
 from otr_gpu.hosts.jobs.settings import Settings
+from otr_gpu.hosts.jobs.structure import Structure
 from otr_gpu.hosts.mean_field import report
 
 if TYPE_CHECKING:
@@ -33,11 +34,17 @@ def add_parser(subparsers: Any) -> None:
 
 
 def prepare(
-    args: argparse.Namespace, display: Display, outputs: Iterable[Path | None] = ()
+    args: argparse.Namespace,
+    display: Display,
+    outputs: Iterable[Path | None] = (),
+    structure: Structure | None = None,
 ) -> "Calculation":
-    """Check what `flags.add_calculation` parsed, and that `outputs` can be written."""
+    """Check what `flags.add_calculation` parsed, and that `outputs` can be written.
+
+    A `structure` takes the place of FILE's.
+    """
     settings, guess = Settings(**flags.given_settings(args)), flags.guess_file(args)
-    structure = flags.read_structure(args)
+    structure = structure or flags.read_structure(args)
     if guess and args.checkpoint and guess.resolve() == args.checkpoint.resolve():
         guess = None  # resuming is all that can be meant
     files.require_writable([args.checkpoint, *outputs], inputs=[args.file, guess])
