@@ -1,0 +1,94 @@
+"""The class that is mixed into a CASSCF object to replace its iterations."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+from pyscf.lib import logger
+from pyscf.mcscf import casci_symm, mc1step, mc1step_symm
+
+from otr_gpu.hosts.casscf import support
+from otr_gpu.hosts.casscf.calculation import optimize
+from otr_gpu.hosts.casscf.outcome import finish, labelled
+from otr_gpu.hosts.mean_field import report
+from otr_gpu.solver.options import Options
+from otr_gpu.solver.results import Result, Status
+
+
+class TrustRegionCASSCF:
+    """A CASSCF that is optimized by otr_gpu. `result` is the Result of its last run."""
+
+    __name_mixin__ = "TrustRegion"
+    _outcome: tuple[str, Result] | None = None
+
+    @property
+    def result(self) -> Result | None:
+        """None before a run, and after a change that it does not cover, as by `density_fit()`."""
+        name, result = self._outcome or ("", None)
+        return result if name == type(self).__name__ else None
+
+    def kernel(
+        self: Any,
+        mo_coeff: Any = None,
+        ci0: Any = None,
+        callback: Callable[[dict[str, Any]], object] | None = None,
+        _kern: Any = None,
+    ) -> tuple[Any, ...]:
+        """Minimize the energy, and return `e_tot, e_cas, ci, mo_coeff, mo_energy` as PySCF does.
+
+        `mc1step()` and `mc2step()` lead here too, with a `_kern` that is not used.
+        """
+        support.require_supported(self)
+        support.require_valid_settings(self)
+        if mo_coeff is None and self.mo_coeff is None:
+            self.mo_coeff = self._scf.run().mo_coeff
+        support.require_valid_orbitals(self, self.mo_coeff if mo_coeff is None else mo_coeff)
+        self._outcome, self.converged = None, False
+        symmetric = support.has_symmetry(self)
+        stock = mc1step_symm.SymAdaptedCASSCF if symmetric else mc1step.CASSCF
+        answer = stock.kernel(self, mo_coeff, ci0, callback, _drive)
+        fine = self.result.status in (Status.MINIMUM, Status.STATIONARY)
+        verdict = report.verdict_line(self.result, self.mol.groupname if symmetric else None)
+        (logger.note if fine else logger.warn)(self, "%s", verdict)
+        return answer
+
+    def reset(self: Any, mol: Any = None) -> Any:
+        self._outcome = None
+        super().reset(mol)  # type: ignore[misc]
+        return self
+
+
+def _drive(mc: Any, _: Any, *, ci0: Any, callback: Any, **__: Any) -> tuple[Any, ...]:
+    """Stand in for PySCF's driver. Its other arguments are on `mc` too."""
+    ci0 = mc.ci if ci0 is None else ci0
+    if support.has_symmetry(mc):
+        _refresh_labels(mc, ci0)
+    result = optimize(mc, ci0, mc._trust_region_options, callback)
+    mc._outcome = (type(mc).__name__, result)
+    work = result.exact
+    logger.info(mc, "%d integral transformations, %d Hessian products", work.points, work.products)
+    return finish(mc, result)
+
+
+def _refresh_labels(mc: Any, ci0: Any) -> None:
+    """PySCF labels the CI solver's orbitals once, and a later run may have other active ones."""
+    mc.mo_coeff = labelled(mc, mc.mo_coeff)
+    if not np.array_equal(mc.fcisolver.orbsym, mc.mo_coeff.orbsym[mc.ncore : mc.ncore + mc.ncas]):
+        mc.fcisolver.orbsym = None
+        casci_symm.label_symmetry_(mc, mc.mo_coeff, ci0)
+
+
+def wrap(mc: Any, options: Mapping[str, Any]) -> Any:
+    """Return a copy of `mc` with TrustRegionCASSCF mixed in. Wrapping again updates the options."""
+    support.require_supported(mc)
+    Options.from_keywords(options)  # a mistake shows now, not after the integrals are built
+    wrapped = mc.copy()
+    # A run leaves its energies and symmetry labels on the CI solvers.
+    wrapped.fcisolver = mc.fcisolver.copy()
+    if hasattr(mc.fcisolver, "fcisolvers"):
+        wrapped.fcisolver.fcisolvers = [solver.copy() for solver in mc.fcisolver.fcisolvers]
+    wrapped._trust_region_options = {**getattr(mc, "_trust_region_options", {}), **options}
+    if not isinstance(wrapped, TrustRegionCASSCF):
+        lib.set_class(wrapped, (TrustRegionCASSCF, type(wrapped)))
+    return wrapped
