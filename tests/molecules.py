@@ -1,7 +1,7 @@
 """Small mean fields for the tests."""
 
 import numpy as np
-from pyscf import gto
+from pyscf import ao2mo, gto
 
 from otr_gpu.hosts.mean_field.exact import ExactModel
 from otr_gpu.hosts.mean_field.start import Starter
@@ -13,7 +13,10 @@ METHANOL = (
     "C -0.047 0.665 0; O -0.047 -0.758 0; H -1.092 0.977 0; H 0.438 1.080 0.891;"
     "H 0.438 1.080 -0.891; H 0.870 -1.054 0"
 )
+# Three spins on a triangle cannot all be antiparallel, and the GHF minimum is not collinear.
+TRIANGLE = {"atom": "H 0 0 0; H 1.5 0 0; H 0.75 1.299 0", "spin": 1}
 REFERENCES = ["RHF", "ROHF", "UHF", "RKS", "ROKS", "UKS"]
+GENERALIZED = ["GHF", "GKS"]
 
 
 def mean_field(method, xc="pbe", atom=WATER, basis="6-31g", **settings):
@@ -28,15 +31,25 @@ def mean_field(method, xc="pbe", atom=WATER, basis="6-31g", **settings):
     return mf
 
 
+def hubbard_ring(method, sites=8, repulsion=4.0):
+    """The half-filled ring, with a hopping of one and no atoms."""
+    mf = getattr(gto.M(verbose=0).set(nelectron=sites, incore_anyway=True), method)()
+    hopping, on_site = -np.roll(np.eye(sites), 1, axis=0), np.zeros((sites,) * 4)
+    np.fill_diagonal(on_site, repulsion)
+    mf.get_hcore, mf.get_ovlp = lambda *_: hopping + hopping.T, lambda *_: np.eye(sites)
+    mf._eri = ao2mo.restore(8, on_site, sites)
+    return mf
+
+
 def random_direction(point, seed):
     vector = np.random.default_rng(seed).standard_normal(point.gradient.shape)
     return vector / np.linalg.norm(vector)
 
 
-def displaced_point(mf):
+def displaced_point(mf, is_complex=False):
     """An exact Point that is far from stationary, and its Model."""
     exact = ExactModel(mf)
-    guess = Starter(mf, exact.overlap).from_guess()
+    guess = Starter(mf, exact.overlap, is_complex).from_guess()
     determinant = guess.occupy(exact.at_density(guess.density).fock)
     point = ScfPoint(determinant, exact.at(determinant), Basis(exact.overlap, seed=0))
     return point.move(0.1 * random_direction(point, seed=0)), exact

@@ -5,7 +5,15 @@ import math
 import numpy as np
 
 from otr_gpu.device import steps
-from otr_gpu.device.arrays import Array, HostArray, identity, indices_to_device, namespace
+from otr_gpu.device.arrays import (
+    Array,
+    HostArray,
+    identity,
+    indices_to_device,
+    namespace,
+    to_device,
+)
+from otr_gpu.device.complex import as_complex, real
 
 _TAYLOR_RADIUS = 0.5
 
@@ -32,6 +40,34 @@ class Rotations:
     def pack(self, matrices: Array) -> Array:
         """Return the derivative of `sum(M * K)` by the parameters, for each matrix `M`."""
         return steps.pack_rotations(matrices, self._positions)
+
+    def per_parameter(self, values: Array) -> Array:
+        """Give each parameter the value of its pair, from real lower triangular matrices."""
+        return steps.pack_rotations(values, self._positions)
+
+
+class ComplexRotations(Rotations):
+    """The same for anti-Hermitian `K`: the real parts of all pairs, then their imaginary parts."""
+
+    def __init__(self, allowed: HostArray, like: Array) -> None:
+        super().__init__(allowed, like)
+        self._pairs, self.count = self.count, 2 * self.count
+        # These turn the antisymmetric steps into symmetric ones.
+        self._signs = to_device(2 * np.tri(self.size) - 1, like=real(like))
+
+    def unpack(self, vectors: Array) -> Array:
+        antisymmetric = super().unpack(vectors[:, : self._pairs])
+        symmetric = super().unpack(vectors[:, self._pairs :]) * self._signs
+        return as_complex(antisymmetric) + 1j * as_complex(symmetric)
+
+    def pack(self, matrices: Array) -> Array:
+        """Return the derivative of `Re sum(conj(M) * K)` by the parameters."""
+        xp, matrices = namespace(matrices), as_complex(matrices)
+        parts = [super().pack(xp.real(matrices)), super().pack(xp.imag(matrices) * self._signs)]
+        return xp.concat(parts, axis=1)
+
+    def per_parameter(self, values: Array) -> Array:
+        return namespace(values).concat([super().per_parameter(values)] * 2, axis=1)
 
 
 def exponential(generator: Array, norm: float) -> Array:

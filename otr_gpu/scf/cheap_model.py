@@ -1,7 +1,7 @@
 """The surrogate's energy: a core Hamiltonian plus terms that are evaluated in float32.
 
 Every evaluation after the first is a difference. The new occupied orbitals are aligned with the
-old, so that the change of density is `L R^T + R L^T` with a small L, and round-off scales with
+old, so that the change of density is `L R^H + R L^H` with a small L, and round-off scales with
 the step instead of with the whole potential. The sums are kept in float64.
 """
 
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from otr_gpu.device.arrays import Array, fetch, namespace, to_host, zeros
+from otr_gpu.device.complex import adjoint, as_complex, is_complex, overlaps, real
 from otr_gpu.device.random import uniform
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.field import Response
@@ -34,18 +35,24 @@ class Term(Protocol):
     """A part of the two-electron energy. A `state` of None stands for zero density."""
 
     def advance(self, state: Any, left: Sequence[Array], right: Sequence[Array]) -> Change:
-        """Add `L R^T + R L^T` to each channel's density. The factors come in float32."""
+        """Add `L R^H + R L^H` to each channel's density. The factors have single precision."""
 
     def response(self, state: Any, occupied: Sequence[Array]) -> Response:
-        """Prepare the Term's response, all in float32."""
+        """Prepare the Term's response, all in single precision."""
+
+    def exchange_matrix(self, left: Array, right: Array) -> Array | float:
+        """Return the Term's exact exchange, `K(L R^T)`."""
 
 
 @dataclass(frozen=True)
 class CheapModel:
+    """`spins` is 1 if the matrices and `terms` are those of generalized orbitals."""
+
     core_hamiltonian: Array
     overlap: Array
     constant_energy: float
     terms: Sequence[Term]
+    spins: int = 2
 
     def at(self, determinant: Determinant) -> "CheapField":
         return self.from_factors(determinant.occupied)
@@ -59,11 +66,23 @@ class CheapModel:
             factors.append(vectors[:, dropped:] * xp.sqrt(values[dropped:]))
         return self.from_factors(factors)
 
+    def response(self, determinant: Determinant) -> Response:
+        return self.at(determinant).response(determinant)
+
+    def exchange(self, left: Array, right: Array) -> Array:
+        lefts, rights = _single([left, right])
+        result = zeros((left.shape[0], *self.overlap.shape), like=left)
+        for row in range(left.shape[0]):
+            for term in self.terms:
+                result[row, ...] += term.exchange_matrix(lefts[row, ...], rights[row, ...])
+        return result
+
     def from_factors(self, occupied: Sequence[Array]) -> "CheapField":
-        """Evaluate the densities `C C^T` as one large step from no electrons at all."""
+        """Evaluate the densities `C C^H` as one large step from no electrons at all."""
         # Degenerate orbitals vary from run to run, and float32 round-off would vary with them.
-        occupied = [_aligned(part, uniform(part.shape, 0, like=part)) for part in occupied]
+        occupied = [_aligned(part, uniform(part.shape, 0, like=real(part))) for part in occupied]
         fock = namespace(self.overlap).stack([self.core_hamiltonian] * len(occupied))
+        fock = as_complex(fock) if is_complex(occupied[0]) else fock
         nothing = [zeros(part.shape, like=part) for part in occupied]
         empty = CheapField(self, nothing, self.constant_energy, fock, [None] * len(self.terms))
         return empty.advanced(occupied)
@@ -86,10 +105,11 @@ class CheapField:
         left = [new - old for old, new in zip(self.occupied, occupied, strict=True)]
         right = [(new + old) / 2 for old, new in zip(self.occupied, occupied, strict=True)]
         first_order = sum(
-            xp.sum((self.fock[channel, ...] @ right[channel]) * left[channel])
+            xp.sum(overlaps(self.fock[channel, ...] @ right[channel], left[channel]))
             for channel in range(len(occupied))
         )
-        energy = self.energy + 4 / len(occupied) * float(fetch(first_order)[0])
+        weight = self.model.spins / len(occupied)
+        energy = self.energy + 2 * weight * float(fetch(first_order)[0])
         fock, states = self.fock, []
         for term, state in zip(self.model.terms, self.states, strict=True):
             change = term.advance(state, _single(left), _single(right))
@@ -114,11 +134,12 @@ def _aligned(orbitals: Array, duals: Array) -> Array:
     """Mix `orbitals` among themselves so that each overlaps most with its column of `duals`."""
     if not orbitals.shape[1]:
         return orbitals
-    u, _, vt = namespace(orbitals).linalg.svd(orbitals.T @ duals)
+    u, _, vt = namespace(orbitals).linalg.svd(adjoint(orbitals) @ duals)
     return orbitals @ (u @ vt)
 
 
 def _single(arrays: Sequence[Array]) -> list[Array]:
     xp = namespace(arrays[0])
+    dtype = xp.complex64 if is_complex(arrays[0]) else xp.float32
     # Denormal numbers, which the tails of orbitals would become, are very slow on a CPU.
-    return [xp.astype(xp.where(xp.abs(a) < 1e-15, a * 0, a), xp.float32) for a in arrays]
+    return [xp.astype(xp.where(xp.abs(a) < 1e-15, a * 0, a), dtype) for a in arrays]

@@ -5,6 +5,10 @@
 | restricted            | 1            | 1        | 2                                           |
 | restricted open-shell | 1            | 2        | 1                                           |
 | unrestricted          | 2            | 2        | 1                                           |
+| generalized           | 1            | 1        | 1                                           |
+
+A generalized orbital has its alpha rows above its beta rows. The orbitals of any reference may be
+complex, and the real and imaginary parts of a rotation are then separate parameters.
 
 Orbitals are sorted by falling occupation, so a channel occupies the first columns of its set.
 """
@@ -18,17 +22,24 @@ from functools import cached_property
 import numpy as np
 
 from otr_gpu.device.arrays import Array, HostArray, indices_to_device, namespace, to_device
-from otr_gpu.orbitals.rotations import Rotations
+from otr_gpu.device.complex import adjoint, is_complex, real
+from otr_gpu.orbitals.rotations import ComplexRotations, Rotations
 
 
 class Reference(Enum):
     RESTRICTED = "restricted"
     RESTRICTED_OPEN = "restricted open-shell"
     UNRESTRICTED = "unrestricted"
+    GENERALIZED = "generalized"
 
     @property
     def channels(self) -> int:
-        return 1 if self is Reference.RESTRICTED else 2
+        return 1 if self in (Reference.RESTRICTED, Reference.GENERALIZED) else 2
+
+    @property
+    def weight(self) -> int:
+        """The electrons in an occupied orbital of a channel."""
+        return 2 if self is Reference.RESTRICTED else 1
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,11 @@ class OrbitalSet:
     irreps: HostArray
     channels: tuple[Channel, ...]
     rotations: Rotations
+
+    @property
+    def allowed(self) -> HostArray:
+        """Which pairs of orbitals rotate into one another."""
+        return _allowed(self.occupations, self.irreps)
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -79,20 +95,24 @@ class Determinant:
             order = np.lexsort((irreps[number], -occupations[number]))
             filled, labels = occupations[number][order], irreps[number][order]
             masks = [filled > 0, filled > 1][: 2 if reference is Reference.RESTRICTED_OPEN else 1]
+            like = real(orbitals)
             channels = tuple(
-                Channel(number + spin, int(mask.sum()), to_device(mask * 1.0, like=orbitals))
+                Channel(number + spin, int(mask.sum()), to_device(mask * 1.0, like=like))
                 for spin, mask in enumerate(masks)
             )
-            allowed = (filled[:, None] != filled) & (labels[:, None] == labels)
-            sets.append(OrbitalSet(filled, labels, channels, Rotations(allowed, like=orbitals)))
+            kind = ComplexRotations if is_complex(orbitals) else Rotations
+            sets.append(OrbitalSet(filled, labels, channels, kind(_allowed(filled, labels), like)))
             columns = indices_to_device(order, like=orbitals)
             ordered.append(namespace(orbitals).take(orbitals, columns, axis=1))
         return cls(reference, tuple(sets), tuple(ordered))
 
     @property
     def weight(self) -> int:
-        """The number of spins that one channel stands for."""
-        return 2 // self.reference.channels
+        return self.reference.weight
+
+    @property
+    def is_complex(self) -> bool:
+        return is_complex(self.coefficients[0])
 
     @property
     def occupied(self) -> list[Array]:
@@ -106,14 +126,25 @@ class Determinant:
     @cached_property
     def density(self) -> Array:
         """The density matrix of one spin for each channel, `(channels, nao, nao)`."""
-        return namespace(self.coefficients[0]).stack([part @ part.T for part in self.occupied])
+        xp = namespace(self.coefficients[0])
+        return xp.stack([part @ adjoint(part) for part in self.occupied])
 
     def split(self, vectors: Array) -> list[Array]:
         """Cut `(k, n)` parameters into those of each set."""
         edges = [0, *itertools.accumulate(part.rotations.count for part in self.sets)]
         return [vectors[:, start:stop] for start, stop in itertools.pairwise(edges)]
 
+    def refilled(
+        self, occupations: Sequence[HostArray], irreps: Sequence[HostArray]
+    ) -> "Determinant":
+        """Return these orbitals with other occupations or irreps."""
+        return self.from_orbitals(self.reference, self.coefficients, occupations, irreps)
+
     def rotated(self, unitaries: Sequence[Array]) -> "Determinant":
         """Return the determinant with each set's orbitals multiplied by its unitary."""
         pairs = zip(self.coefficients, unitaries, strict=True)
         return replace(self, coefficients=tuple(orbitals @ unitary for orbitals, unitary in pairs))
+
+
+def _allowed(occupations: HostArray, irreps: HostArray) -> HostArray:
+    return (occupations[:, None] != occupations) & (irreps[:, None] == irreps)

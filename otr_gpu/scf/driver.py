@@ -19,7 +19,7 @@ from otr_gpu.scf.two_level import (
 )
 from otr_gpu.solver.api import minimize_within
 from otr_gpu.solver.protocols import Point
-from otr_gpu.solver.results import Iteration, Result
+from otr_gpu.solver.results import Iteration, Result, Status
 from otr_gpu.solver.run import Run
 from otr_gpu.solver.two_level import descend_on_surrogate
 
@@ -60,26 +60,45 @@ def optimize(
     run: Run, start: Determinant | Guess, exact: Model, surrogate: Surrogate | None, basis: Basis
 ) -> Result:
     """Minimize the exact energy. The Result's Point holds none of the surrogate's memory."""
-    search = _Search(run, exact, surrogate, basis)
-    if isinstance(start, Guess):
-        return search.from_guess(start)
-    # Given orbitals may be better than the uncorrected surrogate, so it starts corrected.
-    run.forget_modes()
-    return search.minimize(search.exact_point(start))
+    return Search(run, exact, surrogate, basis).solve(start)
 
 
-class _Search:
+def with_totals(result: Result, run: Run) -> Result:
+    """Return the Result of one stage with the history and work of the whole `run`."""
+    return replace(
+        result,
+        status=Status.STOPPED if run.stopped else result.status,
+        history=tuple(run.history),
+        exact=replace(run.work["exact"]),
+        surrogate=replace(run.work["surrogate"]),
+    )
+
+
+class Search:
+    """The way from one start to a minimum."""
+
     def __init__(self, run: Run, exact: Model, surrogate: Surrogate | None, basis: Basis) -> None:
         self._run, self._exact, self._basis = run, exact, basis
         self._levels = None if surrogate is None else Levels(exact, surrogate, basis)
         self._anchor: Anchor | None = None
         self._last_exact: Field | None = None
 
-    def from_guess(self, guess: Guess) -> Result:
+    def solve(self, start: Determinant | Guess) -> Result:
+        if isinstance(start, Guess):
+            return self._from_guess(start)
+        # Given orbitals may be better than the uncorrected surrogate, so it starts corrected.
+        self._run.forget_modes()
+        return self.minimize(self.exact_point(start))
+
+    def occupied(self, guess: Guess) -> Determinant:
+        """Return the determinant that the Fock matrix of `guess` leads to."""
+        return guess.occupy(self._fock_of_guess(guess.density) + self._basis.tie_break)
+
+    def _from_guess(self, guess: Guess) -> Result:
         def occupy(fock: Array) -> Determinant:
             return guess.occupy(fock + self._basis.tie_break)
 
-        first = occupy(self._fock_of_guess(guess.density))
+        first = self.occupied(guess)
         if not (has_irreps(first) and self._run.options.max_iterations):
             return self._from_rough(first)
         pending = scout(first, self._counted_rough_field, occupy, self._basis.overlap)
@@ -91,13 +110,13 @@ class _Search:
                 continue
             tried.add(filling_of(determinant))
             last = self._from_rough(determinant)
-            if best is None or (last.converged and last.point.value < best.point.value - 1e-8):
+            usable = last.converged or self._run.stopped
+            if best is None or (usable and last.point.value < best.point.value - 1e-8):
                 best = last
             # A minimum need not fill its own orbitals from the bottom.
             pending.append(occupy(cast(ScfPoint, last.point).field.fock))
         assert best is not None
-        assert last is not None
-        return replace(best, history=last.history, exact=last.exact, surrogate=last.surrogate)
+        return with_totals(best, self._run)
 
     def minimize(self, point: Point) -> Result:
         result = minimize_within(self._run, point)

@@ -10,7 +10,7 @@ from typing import Protocol
 from otr_gpu.device.arrays import Array
 from otr_gpu.scf.determinant import Determinant
 
-# Per channel, `(k, nao, nocc)` factors L to `V(L C^T + C L^T) C`, where C holds the occupied
+# Per channel, `(k, nao, nocc)` factors L to `V(L C^H + C L^H) C`, where C holds the occupied
 # orbitals and V is the derivative of the channel's Fock matrix by the densities of all channels.
 Response = Callable[[Sequence[Array]], Sequence[Array]]
 
@@ -38,6 +38,19 @@ class Model(Protocol):
 
     def at_density(self, density: Array) -> Field:
         """Evaluate a density that need not be a determinant's, such as an initial guess."""
+
+
+class ExternalModel(Model, Protocol):
+    """A Model that also knows how its potential responds to less constrained orbitals."""
+
+    def response(self, determinant: Determinant) -> Response:
+        """Prepare the response at a determinant of this reference, or an unrestricted one."""
+
+    def exchange(self, left: Array, right: Array) -> Array:
+        """Return the model's share of exact exchange, `K(L R^T)`, for real `(k, nao, m)` factors.
+
+        It is the only term that sees an imaginary density, or one between the two spins.
+        """
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from otr_gpu.device.arrays import Array, fetch, namespace, to_device, transposed
+from otr_gpu.device.arrays import Array, fetch, namespace, to_device
+from otr_gpu.device.complex import adjoint, split_parts
 from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.field import Field
 
@@ -50,7 +51,7 @@ def scout(
         if determinant.reference is Reference.RESTRICTED_OPEN:
             half = xp.sum(half, axis=0)
         focks = [*focks[1 - _DIIS_SIZE :], xp.reshape(field.fock, (-1,))]
-        errors = [*errors[1 - _DIIS_SIZE :], xp.reshape(half - transposed(half), (-1,))]
+        errors = [*errors[1 - _DIIS_SIZE :], split_parts(xp.reshape(half - adjoint(half), (-1,)))]
         (gram,) = fetch(xp.stack(errors) @ xp.stack(errors).T)
         weights = np.linalg.solve(gram + 1e-10 * np.eye(len(gram)), np.ones(len(gram)))
         mixed = to_device(weights / weights.sum(), like=overlap) @ xp.stack(focks)

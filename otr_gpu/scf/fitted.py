@@ -1,7 +1,8 @@
 """Coulomb and exchange from a three-index tensor, as matrix products.
 
 The tensor `B[m, P, n]` has `(mn|rs) ~ sum_P B[m, P, n] B[r, P, s]`. With the fitting index in the
-middle, every contraction is one product of reshaped views.
+middle, every contraction is one product of reshaped views. For generalized orbitals it is block
+diagonal in the spin, and the same formulas hold.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,16 @@ from dataclasses import dataclass
 
 from array_api_compat import device
 
-from otr_gpu.device.arrays import Array, fetch, namespace, transposed, zeros
+from otr_gpu.device.arrays import Array, fetch, namespace, zeros
+from otr_gpu.device.complex import (
+    adjoint,
+    conjugate,
+    is_complex,
+    join_parts,
+    overlaps,
+    real,
+    split_parts,
+)
 from otr_gpu.scf.cheap_model import Change
 from otr_gpu.scf.field import Response
 
@@ -26,12 +36,23 @@ class FittedTensor:
     columns: Sequence[Array]
     chunks: Sequence[Sequence[Array]]
 
+    def doubled(self) -> "FittedTensor":
+        """Return the tensor for alpha and beta rows together. It shares this one's memory."""
+        size = self.rows[-1].stop
+        return FittedTensor(
+            [*self.rows, *(slice(rows.start + size, rows.stop + size) for rows in self.rows)],
+            [*self.columns, *(kept + size for kept in self.columns)],
+            [[*chunk, *chunk] for chunk in self.chunks],
+        )
+
     def gather(self, orbitals: Array) -> list[Array]:
         """Return the rows of `orbitals` that each strip needs."""
         return [namespace(orbitals).take(orbitals, kept, axis=0) for kept in self.columns]
 
     def half_transform(self, chunk: Sequence[Array], gathered: Sequence[Array]) -> Array:
         """Return `sum_n B[m, P, n] C[n, i]` as `(nao, P, i)`."""
+        if is_complex(gathered[0]):
+            return join_parts(self.half_transform(chunk, [split_parts(rows) for rows in gathered]))
         first = chunk[0]
         xp, count, width = namespace(first), first.shape[1], gathered[0].shape[1]
         shape = (self.rows[-1].stop, count, width)
@@ -45,23 +66,35 @@ class FittedTensor:
 
 @dataclass(frozen=True)
 class FittedTerm:
-    """The potential `coulomb * J - exchange * K` of one kernel."""
+    """The potential `coulomb * J - exchange * K` of one kernel.
+
+    The channels together stand for `spins` copies of the tensor's rows.
+    """
 
     tensor: FittedTensor
     coulomb: float
     exchange: float
+    spins: int = 2
+
+    def generalized(self) -> "FittedTerm":
+        return FittedTerm(self.tensor.doubled(), self.coulomb, self.exchange, spins=1)
+
+    def exchange_matrix(self, left: Array, right: Array) -> Array | float:
+        return self.exchange * self._exchange(left, right) if self.exchange else 0.0
 
     def advance(self, state: None, left: Sequence[Array], right: Sequence[Array]) -> Change:
-        xp, weight = namespace(left[0]), 2 / len(left)
+        xp, weight = namespace(left[0]), self.spins / len(left)
         pairs = list(zip(left, right, strict=True))
-        halves = xp.stack([moved @ mean.T for moved, mean in pairs])
-        density = halves + transposed(halves)
+        halves = xp.stack([moved @ adjoint(mean) for moved, mean in pairs])
+        density = halves + adjoint(halves)
         potential = zeros(density.shape, like=density)
         if self.exchange:
-            potential -= self.exchange * xp.stack([self._exchange(*pair) for pair in pairs])
+            exchange = xp.stack([self._exchange(*pair) for pair in pairs])
+            potential -= self.exchange * (exchange + adjoint(exchange))
         if self.coulomb:
-            potential += self.coulomb * self._coulomb(weight * xp.sum(density, axis=0))[None, ...]
-        (remainder,) = fetch(xp.sum(potential * halves, dtype=xp.float64))
+            total = weight * xp.sum(real(density), axis=0)
+            potential += self.coulomb * self._coulomb(total)[None, ...]
+        (remainder,) = fetch(xp.sum(overlaps(potential, halves), dtype=xp.float64))
         return Change(potential, weight * float(remainder))
 
     def response(self, state: None, occupied: Sequence[Array]) -> Response:
@@ -92,8 +125,8 @@ class FittedTerm:
         half = zeros((size, size), like=left)
         for chunk in tensor.chunks:
             moved, mean = (_flat(tensor.half_transform(chunk, rows)) for rows in (lefts, rights))
-            half += moved @ mean.T
-        return half + half.T
+            half += moved @ adjoint(mean)
+        return half
 
     def _coulomb(self, density: Array) -> Array:
         tensor, xp = self.tensor, namespace(density)
@@ -119,14 +152,15 @@ class FittedTerm:
     ) -> list[Array]:
         xp = namespace(lefts[0])
         pairs = zip(spins, lefts, strict=True)
-        fit = xp.sum(xp.concat([spin.half @ left[:, :, None] for spin, left in pairs]), axis=0)
-        fit *= self.coulomb * 4 / len(spins)
+        fits = [real(spin.half @ conjugate(left)[:, :, None]) for spin, left in pairs]
+        fit = xp.sum(xp.concat(fits), axis=0) * (self.coulomb * 2 * self.spins / len(spins))
         results = []
         for spin, rows in zip(spins, gathered, strict=True):
             result = (fit.T @ spin.half)[:, 0, :]
             if self.exchange:
                 moved = _flat(self.tensor.half_transform(chunk, rows))
-                exchange = moved @ spin.full.T + _flat(spin.half) @ (spin.occupied.T @ moved).T
+                crossed = adjoint(adjoint(spin.occupied) @ moved)
+                exchange = moved @ adjoint(spin.full) + _flat(spin.half) @ crossed
                 result = result - self.exchange * exchange
             results.append(result)
         return results
@@ -137,7 +171,7 @@ class _Transformed:
 
     def __init__(self, half: Array, occupied: Array) -> None:
         self.half, self.occupied = half, occupied
-        self.full = occupied.T @ _flat(half)
+        self.full = adjoint(occupied) @ _flat(half)
 
 
 def _flat(half: Array) -> Array:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from otr_gpu.device.arrays import Array, namespace, zeros
+from otr_gpu.device.arrays import Array, fetch, namespace, zeros
+from otr_gpu.device.complex import adjoint, conjugate, is_complex, real
 from otr_gpu.device.random import uniform
 from otr_gpu.scf.determinant import Determinant, OrbitalSet
 
 # Far above the round-off of a float32 Fock matrix, and far below any physical splitting.
 _TIE_BREAK = 1e-3
+_DEGENERATE = 1e-4  # orbital energies this close have no order, at the usual tolerances
 
 
 class Basis:
@@ -38,17 +40,21 @@ class Frame:
 
 def working_frame(determinant: Determinant, fock: Array, basis: Basis) -> Frame:
     """Diagonalize the Fock matrix within each block, so that the Hessian is nearly diagonal."""
-    xp = namespace(fock)
     unitaries, focks = [], []
     for orbital_set, orbitals in zip(determinant.sets, determinant.coefficients, strict=True):
         own = _in_orbitals(orbital_set, orbitals, fock)
-        perturbed = sum(own) / len(own) + orbitals.T @ basis.tie_break @ orbitals
+        perturbed = sum(own) / len(own) + adjoint(orbitals) @ basis.tie_break @ orbitals
         _, unitary = _diagonalize_blocks(perturbed, orbital_set.blocks)
-        positive = (basis.sign_reference @ orbitals) @ unitary >= 0
-        unitary = unitary * (2 * xp.astype(positive, unitary.dtype) - 1)[None, :]
+        unitary = unitary * _phases((basis.sign_reference @ orbitals) @ unitary)[None, :]
         unitaries.append(unitary)
-        focks += [unitary.T @ matrix @ unitary for matrix in own]
+        focks += [adjoint(unitary) @ matrix @ unitary for matrix in own]
     return Frame(determinant.rotated(unitaries), tuple(focks))
+
+
+def frame_of(determinant: Determinant, fock: Array) -> Frame:
+    """Return the Frame of orbitals that are to stay as they are."""
+    pairs = zip(determinant.sets, determinant.coefficients, strict=True)
+    return Frame(determinant, tuple(own for pair in pairs for own in _in_orbitals(*pair, fock)))
 
 
 def canonicalize(determinant: Determinant, fock: Array) -> tuple[Determinant, list[Array]]:
@@ -62,13 +68,34 @@ def canonicalize(determinant: Determinant, fock: Array) -> tuple[Determinant, li
     return determinant.rotated(unitaries), energies
 
 
+def is_aufbau(frame: Frame) -> bool:
+    """Whether no empty orbital lies below an occupied one of its channel."""
+    xp, gaps = namespace(frame.focks[0]), []
+    for spin in (spin for part in frame.determinant.sets for spin in part.channels):
+        fock, count = frame.focks[spin.index], spin.count
+        if 0 < count < fock.shape[0]:
+            highest = xp.linalg.eigvalsh(fock[:count, :count])[-1]
+            gaps.append(xp.linalg.eigvalsh(fock[count:, count:])[0] - highest)
+    return not gaps or all(gap > -_DEGENERATE for gap in fetch(*gaps))
+
+
+def _phases(numbers: Array) -> Array:
+    """Return the factors of modulus one that make `numbers` positive."""
+    xp = namespace(numbers)
+    if is_complex(numbers):
+        numbers = xp.where(numbers == 0, xp.ones_like(numbers), numbers)
+        return conjugate(numbers) / xp.abs(numbers)
+    return 2 * xp.astype(numbers >= 0, numbers.dtype) - 1
+
+
 def _in_orbitals(orbital_set: OrbitalSet, orbitals: Array, fock: Array) -> list[Array]:
-    return [orbitals.T @ fock[channel.index, ...] @ orbitals for channel in orbital_set.channels]
+    duals = adjoint(orbitals)
+    return [duals @ fock[channel.index, ...] @ orbitals for channel in orbital_set.channels]
 
 
 def _diagonalize_blocks(matrix: Array, blocks: Sequence[slice]) -> tuple[Array, Array]:
     xp = namespace(matrix)
-    values, unitary = zeros(matrix.shape[:1], like=matrix), zeros(matrix.shape, like=matrix)
+    values, unitary = zeros(matrix.shape[:1], like=real(matrix)), zeros(matrix.shape, like=matrix)
     for block in blocks:
         values[block], unitary[block, block] = xp.linalg.eigh(matrix[block, block])
     return values, unitary

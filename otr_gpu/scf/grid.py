@@ -57,6 +57,9 @@ class GridTerm:
     variables: int
     functional: Functional
 
+    def exchange_matrix(self, left: Array, right: Array) -> float:
+        return 0.0
+
     def advance(
         self, state: _State | None, left: Sequence[Array], right: Sequence[Array]
     ) -> Change:

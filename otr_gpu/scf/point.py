@@ -5,8 +5,9 @@ basis, `D1 = [K, N]`, and V the response of the Fock matrix, the energy to secon
 
     E + weight * sum over channels of  tr(F D1) + tr(F [K, D1]) / 2 + tr(D1 V(D1)) / 2.
 
-Writing `pack(M)` for the elements `M[p, q] - M[q, p]`, the gradient is `pack(2 F N)` and the
-Hessian product is `pack(F D1 + ([F, K] + 2 V(D1)) N)`, each weighted and summed likewise.
+Writing `pack(M)` for the elements `M[p, q] - conj(M[q, p])`, with their real and imaginary parts
+apart, the gradient is `pack(2 F N)` and the Hessian product is
+`pack(F D1 + ([F, K] + 2 V(D1)) N)`, each weighted and summed likewise.
 """
 
 import math
@@ -15,6 +16,7 @@ from functools import cached_property
 from typing import Any
 
 from otr_gpu.device.arrays import Array, fetch, namespace
+from otr_gpu.device.complex import adjoint, real
 from otr_gpu.orbitals.rotations import exponential
 from otr_gpu.scf.determinant import Channel, Determinant
 from otr_gpu.scf.field import Field, Response
@@ -50,11 +52,11 @@ class ScfPoint:
         """The orbital energy differences, which leave out the response."""
 
         def gaps(spin: Channel) -> Array:
-            energies = self._xp.linalg.diagonal(self.frame.focks[spin.index])
+            energies = real(self._xp.linalg.diagonal(self.frame.focks[spin.index]))
             excitations = (1 - spin.occupied)[:, None] * spin.occupied
             return (2 * (energies[:, None] - energies) * excitations)[None, ...]
 
-        return self._pack(gaps)[0, :]
+        return self._pack(gaps, is_diagonal=True)[0, :]
 
     def hessian_product(self, vectors: Array) -> Array:
         determinant = self.frame.determinant
@@ -75,7 +77,7 @@ class ScfPoint:
             fock, generator = self.frame.focks[spin.index], generators[spin.index]
             result = fock @ (generator * (spin.occupied - spin.occupied[:, None]))
             commutator = fock @ generator[:, :, : spin.count] - generator @ fock[:, : spin.count]
-            response = orbitals[spin.index].T @ responses[spin.index]
+            response = adjoint(orbitals[spin.index]) @ responses[spin.index]
             result[:, :, : spin.count] += commutator + 2 * response
             return result
 
@@ -98,8 +100,10 @@ class ScfPoint:
         here, there = self.frame.determinant, source.frame.determinant
         pieces = []
         for number, parameters in enumerate(there.split(vectors)):
-            overlap = there.coefficients[number].T @ self.basis.overlap @ here.coefficients[number]
-            generators = overlap.T @ there.sets[number].rotations.unpack(parameters) @ overlap
+            duals = adjoint(there.coefficients[number]) @ self.basis.overlap
+            overlap = duals @ here.coefficients[number]
+            generators = there.sets[number].rotations.unpack(parameters)
+            generators = adjoint(overlap) @ generators @ overlap
             pieces.append(here.sets[number].rotations.pack(generators) / 2)
         return self._xp.concat(pieces, axis=1)
 
@@ -111,10 +115,12 @@ class ScfPoint:
     def _response(self) -> Response:
         return self.field.response(self.frame.determinant)
 
-    def _pack(self, matrices_of: Callable[[Channel], Array]) -> Array:
+    def _pack(self, matrices_of: Callable[[Channel], Array], is_diagonal: bool = False) -> Array:
         """Sum `(k, nmo, nmo)` matrices over the channels of each set, and pack them."""
         pieces = []
         for orbital_set in self.determinant.sets:
             first, *others = (matrices_of(spin) for spin in orbital_set.channels)
-            pieces.append(orbital_set.rotations.pack(sum(others, first)))
+            rotations = orbital_set.rotations
+            pack = rotations.per_parameter if is_diagonal else rotations.pack
+            pieces.append(pack(sum(others, first)))
         return self.determinant.weight * self._xp.concat(pieces, axis=1)

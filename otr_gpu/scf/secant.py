@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from otr_gpu.device.arrays import Array, fetch, namespace, to_device
+from otr_gpu.device.complex import is_complex, join_parts, split_parts
 
 # A change of density that is mostly a combination of later ones adds little but magnified
 # anharmonicity.
@@ -22,9 +23,9 @@ class SecantOperator:
     def __init__(self, pairs: Sequence[tuple[Array, Array]], overlap: Array) -> None:
         """`pairs` holds changes of density and of `delta`, the most recent first."""
         xp = namespace(overlap)
-        moves = xp.stack([xp.reshape(move, (-1,)) for move, _ in pairs])
-        errors = xp.stack([xp.reshape(error, (-1,)) for _, error in pairs])
-        duals = xp.stack([xp.reshape(overlap @ move @ overlap, (-1,)) for move, _ in pairs])
+        moves = _flat(xp.stack([move for move, _ in pairs]))
+        errors = _flat(xp.stack([error for _, error in pairs]))
+        duals = _flat(xp.stack([overlap @ move @ overlap for move, _ in pairs]))
         gram, curvature = fetch(moves @ duals.T, moves @ errors.T)
         rows = np.zeros((0, len(pairs)))
         for index, unit in enumerate(np.eye(len(pairs))):
@@ -43,7 +44,12 @@ class SecantOperator:
 
     def __call__(self, changes: Array) -> Array:
         """Apply the operator to `(k, channels, nao, nao)` changes of density."""
-        xp = namespace(changes)
-        flat = xp.reshape(changes, (changes.shape[0], -1))
+        flat = _flat(changes)
         result = (flat @ self._duals.T) @ self._errors + (flat @ self._errors.T) @ self._duals
-        return xp.reshape(result, changes.shape)
+        result = join_parts(result) if is_complex(changes) else result
+        return namespace(changes).reshape(result, changes.shape)
+
+
+def _flat(stack: Array) -> Array:
+    """Return one real row for each member of `stack`."""
+    return split_parts(namespace(stack).reshape(stack, (stack.shape[0], -1)))

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from otr_gpu.device.arrays import Array, at_least, fetch, namespace, transposed, zeros
+from otr_gpu.device.arrays import Array, at_least, fetch, namespace, zeros
+from otr_gpu.device.complex import adjoint, overlaps, real
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.field import Field, Model, Response, Surrogate
 from otr_gpu.scf.frame import Basis, Frame
@@ -55,7 +56,7 @@ class CorrectedField:
         if anchor is not None:
             change = determinant.density - anchor.density
             bend = anchor.secant(change[None, ...])[0, ...] if anchor.secant else 0.0
-            (shift,) = fetch(namespace(change).sum((anchor.delta + bend / 2) * change))
+            (shift,) = fetch(namespace(change).sum(overlaps(anchor.delta + bend / 2, change)))
             self.energy += anchor.offset + determinant.weight * float(shift)
             self.fock = self.fock + anchor.delta + bend
 
@@ -70,9 +71,9 @@ class CorrectedField:
         occupied = determinant.occupied
 
         def corrected(factors: Sequence[Array]) -> list[Array]:
-            halves = [left @ right.T for left, right in zip(factors, occupied, strict=True)]
+            halves = [left @ adjoint(right) for left, right in zip(factors, occupied, strict=True)]
             half = namespace(halves[0]).stack(halves, axis=1)
-            bend = secant(half + transposed(half))
+            bend = secant(half + adjoint(half))
             return [
                 part + bend[:, channel, ...] @ occupied[channel]
                 for channel, part in enumerate(response(factors))
@@ -160,15 +161,16 @@ def _seen_error(frame: Frame, basis: Basis, move: Array, error: Array) -> float:
     orbital energy gaps, where all modes count alike.
     """
     xp, determinant = namespace(move), frame.determinant
-    squares = zeros((2,), like=move)
+    squares = zeros((2,), like=basis.overlap)
     for orbital_set, orbitals in zip(determinant.sets, determinant.coefficients, strict=True):
         duals = basis.overlap @ orbitals
         for spin in orbital_set.channels:
-            count, energies = spin.count, xp.linalg.diagonal(frame.focks[spin.index])
+            count, energies = spin.count, real(xp.linalg.diagonal(frame.focks[spin.index]))
             gaps = at_least(energies[count:, None] - energies[:count], _VALENCE_GAP)
-            step = duals[:, count:].T @ move[spin.index, ...] @ duals[:, :count]
-            wrong = orbitals[:, count:].T @ error[spin.index, ...] @ orbitals[:, :count]
-            squares += xp.stack([xp.sum(step**2 * gaps), xp.sum(wrong**2 / gaps)])
+            step = adjoint(duals[:, count:]) @ move[spin.index, ...] @ duals[:, :count]
+            wrong = adjoint(orbitals[:, count:]) @ error[spin.index, ...] @ orbitals[:, :count]
+            terms = [overlaps(step, step) * gaps, overlaps(wrong, wrong) / gaps]
+            squares += xp.stack([xp.sum(term) for term in terms])
     step_square, error_square = fetch(squares)[0]
     relative = math.sqrt(error_square / step_square) if step_square > 1e-20 else 0.0
     return relative * 2 * determinant.weight * _VALENCE_GAP

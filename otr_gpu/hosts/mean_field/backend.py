@@ -1,6 +1,5 @@
 """The little that differs between a PySCF mean field and a gpu4pyscf one."""
 
-import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -8,8 +7,11 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from otr_gpu.device.arrays import Array, transposed
+from otr_gpu.device.arrays import Array, namespace
+from otr_gpu.device.complex import adjoint
+from otr_gpu.hosts.mean_field.functional import exchange_parameters, is_collinear
 from otr_gpu.hosts.mean_field.support import POTENTIAL_METHODS, is_on_gpu, is_stock
+from otr_gpu.scf.determinant import Determinant
 
 
 class Backend:
@@ -22,15 +24,31 @@ class Backend:
     def tagged(self, array: Array, **tags: Any) -> Array:
         return lib.tag_array(array, **tags)
 
-    def trial_densities(self, factors: Sequence[Array], occupied: Sequence[Array]) -> Array:
-        """Return `L C^T + C L^T`, in the form that `gen_response` takes a batch in."""
-        half = np.stack([left @ right.T for left, right in zip(factors, occupied, strict=True)])
-        changes = half + transposed(half)
-        return 2 * changes[0] if len(changes) == 1 else changes
+    def trial_densities(self, factors: Sequence[Array], determinant: Determinant) -> Array:
+        """Return `L C^H + C L^H`, in the form that `gen_response` takes a batch in."""
+        pairs = zip(factors, determinant.occupied, strict=True)
+        half = namespace(factors[0]).stack([left @ adjoint(right) for left, right in pairs])
+        changes = half + adjoint(half)
+        return determinant.weight * changes[0] if len(changes) == 1 else changes
+
+    def exchange(self, mf: Any, densities: Array) -> Array:
+        """Return the functional's exact exchange of real matrices that need not be symmetric."""
+        omega, long_range, short_range = exchange_parameters(mf)
+        shares = {None: short_range} | ({omega: long_range - short_range} if omega else {})
+        result = 0 * densities
+        for kernel, share in shares.items():
+            if share:
+                ranged = {"omega": kernel} if kernel else {}
+                result += share * self.array(mf.get_k(mf.mol, densities, 0, **ranged))
+        return result
 
     def has_response(self, mf: Any) -> bool:
         """Whether `gen_response` is the derivative of this object's Fock matrix."""
-        return is_stock(mf, *POTENTIAL_METHODS)
+        lacks_kernel = not is_collinear(mf) and mf.collinear.startswith("n")
+        return is_stock(mf, *POTENTIAL_METHODS) and not lacks_kernel
+
+    def check_complex(self, mf: Any) -> None:
+        """Refuse complex orbitals if the library cannot build their Fock matrix."""
 
     def check(self, mf: Any) -> None:
         """Refuse, or warn of, settings that the library would get wrong."""
@@ -38,9 +56,6 @@ class Backend:
     def running(self, mf: Any, subspace_size: int) -> AbstractContextManager[object]:
         """Return the context of one run, from the guess to the result."""
         return nullcontext()
-
-    def save_checkpoint(self, mf: Any) -> None:
-        mf.dump_chk(os.fspath(mf.chkfile))
 
 
 def backend_of(mf: Any) -> Backend:

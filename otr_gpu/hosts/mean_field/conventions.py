@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from otr_gpu.device.arrays import Array, namespace
+from otr_gpu.device.complex import overlaps
 from otr_gpu.hosts.mean_field.backend import Backend
 from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.frame import canonicalize
@@ -26,6 +27,12 @@ def orbitals_of(determinant: Determinant) -> tuple[Array, Array]:
     return joined(determinant.coefficients), joined(occupations)
 
 
+def orbitals_at(determinant: Determinant, fock: Array) -> tuple[Array, Array, Array]:
+    """Return the canonical `mo_energy`, `mo_coeff` and `mo_occ`, without tags."""
+    determinant, energies = canonicalize(determinant, fock)
+    return joined(energies), *orbitals_of(determinant)
+
+
 def spin_orbitals_of(determinant: Determinant) -> tuple[Array, Array]:
     """Like `orbitals_of`, but with a set of orbitals for each channel."""
     pairs = zip(determinant.sets, determinant.coefficients, strict=True)
@@ -34,9 +41,9 @@ def spin_orbitals_of(determinant: Determinant) -> tuple[Array, Array]:
     return joined(coefficients), determinant.weight * joined(occupations)
 
 
-def density_for_host(density: Array) -> Array:
+def density_for_host(reference: Reference, density: Array) -> Array:
     """PySCF's restricted density holds both spins."""
-    return 2 * density[0] if len(density) == 1 else density
+    return reference.weight * density[0] if len(density) == 1 else density
 
 
 def fock_from_host(backend: Backend, fock: Any) -> Array:
@@ -62,7 +69,7 @@ def canonical_orbitals(
     mo_coeff, mo_occ = orbitals_of(determinant)
     mo_energy = joined(energies)
     if determinant.reference is Reference.RESTRICTED_OPEN:
-        alpha, beta = ((mo_coeff * (matrix @ mo_coeff)).sum(axis=0) for matrix in fock)
+        alpha, beta = (overlaps(mo_coeff, matrix @ mo_coeff).sum(axis=0) for matrix in fock)
         mo_energy = backend.tagged(mo_energy, mo_ea=alpha, mo_eb=beta)
     if symmetric:
         pairs = zip(determinant.coefficients, determinant.sets, strict=True)

@@ -12,6 +12,11 @@ def functional_type(mf: Any) -> str:
     return mf._numint._xc_type(mf.xc) if is_kohn_sham(mf) else "HF"
 
 
+def is_collinear(mf: Any) -> bool:
+    """Whether the functional sees the alpha and beta densities alone."""
+    return functional_type(mf) == "HF" or getattr(mf._numint, "collinear", "col").startswith("c")
+
+
 def variable_count(mf: Any) -> int:
     """The number of density variables of the functional; 0 if it is exact exchange alone."""
     return _VARIABLES.get(functional_type(mf), 0)

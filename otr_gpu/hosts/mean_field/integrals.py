@@ -168,7 +168,8 @@ def grid_term(mf: Any, atom_grid: Any, occupied: int, budget: float) -> GridTerm
         if budget < 0:
             return None
         blocks.append(GridBlock(points, cached, kept, slots))
-    return GridTerm(blocks, grids.weights, variables, _Functional(mf._numint, mf.xc))
+    numint = mf._numint._to_numint1c() if mf.istype("GHF") else mf._numint
+    return GridTerm(blocks, grids.weights, variables, _Functional(numint, mf.xc))
 
 
 class _Functional:

@@ -1,6 +1,7 @@
 """Building the best surrogate that fits in `max_memory`, on the CPU."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from pyscf import lib
 
@@ -15,15 +16,35 @@ from otr_gpu.hosts.mean_field.rungs import (
     is_fitted,
     worthwhile_rungs,
 )
-from otr_gpu.hosts.mean_field.support import electron_counts, reference_of
+from otr_gpu.hosts.mean_field.support import electron_counts, is_on_gpu, reference_of
 from otr_gpu.scf.cheap_model import CheapModel, Term
+from otr_gpu.scf.collinear import CollinearTerm
+from otr_gpu.scf.determinant import Reference
 from otr_gpu.scf.field import Surrogate
 from otr_gpu.scf.fitted import FittedTerm
+from otr_gpu.solver.options import Options
 
 _MATRICES_IN_USE = 80  # per spin channel: Davidson's blocks, secant pairs and a few Points
+_Outcome = TypeVar("_Outcome")
 
 
-def choose_surrogate(exact: ExactModel) -> Surrogate | None:
+def run_with_surrogate(
+    exact: ExactModel,
+    options: Options,
+    is_complex: bool,
+    attempt: Callable[[Surrogate | None], _Outcome],
+) -> _Outcome:
+    """Call `attempt` with the best surrogate that the options and the device allow."""
+    if not options.surrogate:
+        return attempt(None)
+    if not is_on_gpu(exact.mf):
+        return attempt(choose_surrogate(exact, is_complex))
+    from otr_gpu.hosts.mean_field.gpu.ladder import run_down_ladder
+
+    return run_down_ladder(exact, options.subspace_size, attempt)
+
+
+def choose_surrogate(exact: ExactModel, is_complex: bool = False) -> Surrogate | None:
     """Step down the ladder until a rung fits.
 
     Room is left for the integrals that PySCF would keep in memory. If no rung fits beside them,
@@ -35,22 +56,28 @@ def choose_surrogate(exact: ExactModel) -> Surrogate | None:
         return None
     free = (mf.max_memory - lib.current_memory()[0]) * 1e6
     budget = free - integrals.BUFFER_BYTES * 2
-    budget -= _MATRICES_IN_USE * reference_of(mf).channels * exact.overlap.nbytes
+    matrices = _MATRICES_IN_USE * reference_of(mf).channels * (1 + is_complex)
+    budget -= matrices * exact.overlap.nbytes
     stored = _stored_integral_bytes(mf)
     for reserved in (stored, 0) if 0 < stored < free else (0,):
         for rung in rungs:
-            surrogate = build_surrogate(exact, rung, budget - reserved)
+            surrogate = build_surrogate(exact, rung, budget - reserved, is_complex)
             if surrogate is not None:
                 return surrogate
     return None
 
 
-def build_surrogate(exact: ExactModel, rung: Rung, budget: float) -> Surrogate | None:
+def build_surrogate(
+    exact: ExactModel, rung: Rung, budget: float, is_complex: bool = False
+) -> Surrogate | None:
     """Return the surrogate of `rung`, or None if it needs more than `budget` bytes."""
     mf, mol = exact.mf, exact.mf.mol
     auxmol = rung.fitting_basis(mol)
     kernels = _kernels(mf)
-    occupied = sum(electron_counts(mf)) * reference_of(mf).channels // 2
+    is_generalized = reference_of(mf) is Reference.GENERALIZED
+    # The real columns of `nao` rows that the occupied orbitals come to.
+    occupied = sum(electron_counts(mf)) // reference_of(mf).weight
+    occupied *= (1 + is_generalized) * (1 + is_complex)
     pairs = integrals.significant_pairs(mol)
     # The tensor, and what a Hessian product caches: one and both of its indices occupied.
     elements = integrals.stored_pairs(pairs) + occupied * (mol.nao + occupied)
@@ -63,12 +90,15 @@ def build_surrogate(exact: ExactModel, rung: Rung, budget: float) -> Surrogate |
         grid = integrals.grid_term(mf, atom_grids(mol, rung.grid_level), occupied, budget)
         if grid is None:
             return None
-        terms.append(grid)
+        terms.append(CollinearTerm(grid, is_generalized) if is_generalized or is_complex else grid)
         description += f", {len(grid.weights)} grid points"
     for omega, coulomb, exchange in kernels:
         tensor = integrals.fitted_tensor(mol, auxmol, pairs, omega)
-        terms.append(FittedTerm(tensor, coulomb, exchange))
-    model = CheapModel(exact.core_hamiltonian, exact.overlap, float(mf.energy_nuc()), terms)
+        term = FittedTerm(tensor, coulomb, exchange)
+        terms.append(term.generalized() if is_generalized else term)
+    model = CheapModel(
+        exact.core_hamiltonian, exact.overlap, float(mf.energy_nuc()), terms, 2 - is_generalized
+    )
     return Surrogate(description, model, rung.hessian_error, is_complete(mf), rung.self_sufficient)
 
 

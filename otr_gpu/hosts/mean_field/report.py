@@ -1,6 +1,19 @@
-"""The iteration table and the verdict, as text."""
+"""The iteration table, the verdicts and the minima, as text."""
 
-from otr_gpu.solver.results import Iteration, Result
+import math
+from collections.abc import Mapping, Sequence
+
+from otr_gpu.hosts.mean_field.records import Audit, Minimum, ScfResult
+from otr_gpu.solver.results import Iteration, Result, Verdict
+
+_NOT_AUFBAU = "the occupations are not aufbau: an empty orbital lies below an occupied one"
+_CHECKS = {
+    "internal": "internal",
+    "symmetry": "symmetric -> broken symmetry",
+    "unrestricted": "restricted -> unrestricted",
+    "generalized": "unrestricted -> generalized",
+    "complex": "real -> complex",
+}
 
 TABLE_HEADER = (
     f"{'step':>4}  {'level':<9} {'energy':>19} {'change':>10} {'|g|':>9} {'|step|':>8} "
@@ -30,7 +43,54 @@ def verdict_line(result: Result, point_group: str | None) -> str:
             f" (lowest Hessian eigenvalue {result.verdict.lowest_eigenvalue:.3g}, "
             f"{result.verdict.hessian} Hessian)"
         )
+    if isinstance(result, ScfResult) and result.converged and not result.aufbau:
+        text += f"; {_NOT_AUFBAU}"
     return text
+
+
+def check_line(name: str, verdict: Verdict) -> str:
+    if not math.isfinite(verdict.lowest_eigenvalue):
+        return f"{_CHECKS[name]}: there are no such rotations"
+    if verdict.stable or not verdict.settled:
+        outcome = "stable" if verdict.stable else "undecided"
+    else:
+        outcome = "unstable" if verdict.lowest_eigenvalue < -1e-4 else "not stationary"
+    return (
+        f"{_CHECKS[name]}: {outcome} "
+        f"(lowest eigenvalue {verdict.lowest_eigenvalue:.3g}, {verdict.hessian} Hessian)"
+    )
+
+
+def following_line(name: str, verdict: Verdict) -> str:
+    return f"{check_line(name, verdict)}; following it"
+
+
+def external_lines(external: Mapping[str, Verdict]) -> list[str]:
+    return [check_line(name, verdict) for name, verdict in external.items()]
+
+
+def audit_lines(audit: Audit) -> list[str]:
+    state = "stationary" if audit.stationary else "not stationary"
+    lines = [f"energy {audit.energy:.10f} Eh, |g| = {audit.gradient_norm:.2e}: {state}"]
+    lines += [check_line("internal", audit.internal), *external_lines(audit.external)]
+    if audit.point_group and audit.internal.stable:
+        broken = audit.external.get("symmetry")
+        if not audit.external:
+            lines.append(f"rotations that break the symmetry {audit.point_group} were not checked")
+        elif broken is not None and broken.settled and not broken.stable:
+            lines.append(f"this is a minimum only within the symmetry {audit.point_group}")
+    return lines + [_NOT_AUFBAU] * (not audit.aufbau)
+
+
+def minima_lines(minima: Sequence[Minimum]) -> list[str]:
+    if not minima:
+        return []
+    rows = [
+        f"{number:>7} {minimum.energy:>19.10f} {minimum.spin_square:>9.4f} {minimum.count:>6}"
+        + ("" if minimum.verified else "  not verified")
+        for number, minimum in enumerate(minima, start=1)
+    ]
+    return [f"{'minimum':>7} {'energy':>19} {'<S^2>':>9} {'starts':>6}", *rows]
 
 
 def work_line(result: Result) -> str:

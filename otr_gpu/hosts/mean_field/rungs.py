@@ -12,13 +12,15 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, to_host
 from otr_gpu.hosts.mean_field import fitting_bases
-from otr_gpu.hosts.mean_field.functional import exchange_parameters, functional_type
+from otr_gpu.hosts.mean_field.functional import exchange_parameters, functional_type, is_collinear
 from otr_gpu.hosts.mean_field.support import (
     INTEGRAL_METHODS,
     POTENTIAL_METHODS,
     is_kohn_sham,
     is_stock,
+    reference_of,
 )
+from otr_gpu.scf.determinant import Reference
 
 # Below this size exact Hartree-Fock builds cost less than setting a surrogate up. A functional's
 # grid is dear enough for a surrogate to pay at any size.
@@ -59,8 +61,9 @@ MINIMAL = Rung("minimal", fitting_bases.minimal_basis, 0, 5e-2, self_sufficient=
 
 def worthwhile_rungs(mf: Any, overlap: Array) -> list[Rung]:
     """Return the rungs to try, the fastest overall first. There are none if none can pay."""
+    overlap = spatial_block(mf, overlap)
     tiny = overlap.shape[0] < _SMALLEST_BASIS and functional_type(mf) == "HF"
-    if tiny or _has_custom_hamiltonian(mf, overlap):
+    if tiny or not is_collinear(mf) or _has_custom_hamiltonian(mf, overlap):
         return []
     # Where the small basis saves as many exact builds, or those are fitted too, it is faster.
     skip_full = is_fitted(mf) or fitting_bases.small_basis_suffices(mf.mol)
@@ -99,6 +102,12 @@ def is_complete(mf: Any) -> bool:
     """Whether Coulomb, exchange and a semilocal functional are all the response there is."""
     has_vv10 = is_kohn_sham(mf) and mf.do_nlc()
     return is_stock(mf, *POTENTIAL_METHODS, *INTEGRAL_METHODS) and not has_vv10
+
+
+def spatial_block(mf: Any, overlap: Array) -> Array:
+    """Return the overlap of the basis functions, which GHF's holds twice."""
+    size = overlap.shape[0] // (2 if reference_of(mf) is Reference.GENERALIZED else 1)
+    return overlap[:size, :size]
 
 
 def _has_custom_hamiltonian(mf: Any, overlap: Array) -> bool:

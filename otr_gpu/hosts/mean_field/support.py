@@ -12,19 +12,22 @@ _REFUSED_CLASSES = {
         "call undo_smearing() first"
     ),
     "DHF": "four-component mean fields are not supported; use mf.x2c() for scalar relativity",
-    "GHF": "generalized (GHF, GKS) mean fields are not supported; use UHF or UKS",
     "CDFTBaseMixin": "constrained DFT is not supported: its solution is a saddle point",
 }
 _STOCK_MODULES = {
     "scf.hf",
     "scf.rohf",
     "scf.uhf",
+    "scf.ghf",
     "scf.hf_symm",
+    "scf.ghf_symm",
     "scf.uhf_symm",
     "dft.rks",
     "dft.roks",
     "dft.uks",
+    "dft.gks",
     "dft.rks_symm",
+    "dft.gks_symm",
     "dft.uks_symm",
     "df.df_jk",
     "qmmm.itrf",
@@ -36,11 +39,22 @@ INTEGRAL_METHODS = ("get_jk", "get_j", "get_k")
 
 def require_supported(mf: Any) -> None:
     """Raise an error that names the cause if `mf` is not a mean field that we can optimize."""
+    require_known_energy(mf)
+    if not is_stock(mf, "get_occ"):
+        raise NotImplementedError(
+            "a custom get_occ (fractional, floating or maximum-overlap occupations) is not "
+            "supported: a minimization chooses the occupied orbitals itself; remove it, and start "
+            "from the orbitals you want with kernel(mo_coeff, mo_occ)"
+        )
+
+
+def require_known_energy(mf: Any) -> None:
+    """The part of `require_supported` that holds however the orbitals were chosen."""
     classes = type(mf).__mro__
     names = {cls.__name__ for cls in classes}
     if not callable(getattr(mf, "istype", None)) or "SCF" not in names:
         raise TypeError(
-            f"trust_region needs a PySCF mean field such as mol.RHF(), not a {type(mf).__name__}; "
+            f"otr_gpu needs a PySCF mean field such as mol.RHF(), not a {type(mf).__name__}; "
             "for an objective of your own, use otr_gpu.minimize"
         )
     if any(".pbc." in cls.__module__ for cls in classes) or hasattr(mf.mol, "lattice_vectors"):
@@ -54,18 +68,26 @@ def require_supported(mf: Any) -> None:
     for name, message in _REFUSED_CLASSES.items():
         if name in names:
             raise NotImplementedError(message)
-    if not names & {"RHF", "UHF"} or any(
+    if not names & {"RHF", "UHF", "GHF"} or any(
         cls.__module__ == "pyscf.x2c.x2c" and cls.__name__ == "SCF" for cls in classes
     ):
         raise NotImplementedError(
             f"{type(mf).__name__} is not supported: spinor orbitals cannot be optimized; "
-            "use RHF, ROHF, UHF or their Kohn-Sham forms, with mf.x2c() for scalar relativity"
+            "use RHF, ROHF, UHF, GHF or their Kohn-Sham forms, with mf.x2c() for relativity"
         )
-    if not is_stock(mf, "get_occ"):
+    if "GHF" in names:
+        _require_generalized_support(mf, names)
+
+
+def _require_generalized_support(mf: Any, names: set[str]) -> None:
+    if "_Solvation" in names:
+        raise NotImplementedError("PySCF's solvents do not work with GHF or GKS; use UHF or UKS")
+    if "QMMM" in names and "get_hcore" not in vars(mf):
+        raise NotImplementedError("PySCF's QM/MM does not work with GHF or GKS; use UHF or UKS")
+    if is_on_gpu(mf) and is_kohn_sham(mf):
         raise NotImplementedError(
-            "a custom get_occ (fractional, floating or maximum-overlap occupations) is not "
-            "supported: a minimization chooses the occupied orbitals itself; remove it, and start "
-            "from the orbitals you want with kernel(mo_coeff, mo_occ)"
+            "GKS is not supported on the GPU, where its functional is multi-collinear only; "
+            "use UKS, or run on the CPU"
         )
 
 
@@ -83,6 +105,8 @@ def require_valid_settings(mf: Any) -> None:
 
 
 def reference_of(mf: Any) -> Reference:
+    if mf.istype("GHF"):
+        return Reference.GENERALIZED
     if mf.istype("ROHF"):  # a subclass of RHF, so it is tested first
         return Reference.RESTRICTED_OPEN
     return Reference.UNRESTRICTED if mf.istype("UHF") else Reference.RESTRICTED
@@ -97,7 +121,7 @@ def electron_counts(mf: Any) -> tuple[int, int]:
             "alpha minus beta electrons; correct mol.spin or mol.charge"
         )
     restricted = reference_of(mf) is Reference.RESTRICTED
-    alpha, beta = mol.nelec if restricted else mf.nelec
+    alpha, beta = mol.nelec if reference_of(mf).channels == 1 else mf.nelec
     if restricted and alpha != beta:
         raise ValueError(
             f"spin {mol.spin} does not fit {type(mf).__name__}, which pairs all electrons; "
@@ -109,6 +133,14 @@ def electron_counts(mf: Any) -> tuple[int, int]:
 def is_on_gpu(mf: Any) -> bool:
     # `mf.device` looks at the outermost class only, which a mixin replaces.
     return any(cls.__module__.startswith("gpu4pyscf.") for cls in type(mf).__mro__)
+
+
+def has_symmetry(mf: Any) -> bool:
+    return hasattr(mf, "irrep_nelec") and bool(mf.mol.symmetry) and not is_on_gpu(mf)
+
+
+def without_solvent(mf: Any) -> Any:
+    return mf.undo_solvent() if hasattr(mf, "undo_solvent") else mf
 
 
 def is_kohn_sham(mf: Any) -> bool:

@@ -1,46 +1,37 @@
 """The class that is mixed into a mean field to replace its SCF iterations."""
 
-import copy
-import shutil
 from collections.abc import Mapping
 from typing import Any
 
 from pyscf import lib
 from pyscf.lib import logger
 
-from otr_gpu.hosts.mean_field import conversion, report
+from otr_gpu.hosts.mean_field import conversion, copies, report
 from otr_gpu.hosts.mean_field.backend import backend_of
 from otr_gpu.hosts.mean_field.calculation import Calculation
-from otr_gpu.hosts.mean_field.start import has_symmetry
-from otr_gpu.hosts.mean_field.support import is_on_gpu, require_supported, require_valid_settings
-from otr_gpu.solver.options import Options
-from otr_gpu.solver.results import Result, Status
-
-# A run fills these in place, so the wrapper needs its own.
-_MUTABLE_PARTS = (
-    "grids",
-    "nlcgrids",
-    "cphf_grids",
-    "with_df",
-    "with_solvent",
-    "with_x2c",
-    "irrep_nelec",
-    "scf_summary",
-    "_opt",
-    "_opt_gpu",
-    "_opt_jengine",
-    "_numint",
+from otr_gpu.hosts.mean_field.records import ScfResult
+from otr_gpu.hosts.mean_field.settings import Settings
+from otr_gpu.hosts.mean_field.stability import stability
+from otr_gpu.hosts.mean_field.support import (
+    has_symmetry,
+    is_on_gpu,
+    require_supported,
+    require_valid_settings,
 )
+from otr_gpu.solver.options import Options
+from otr_gpu.solver.results import Status
+
+_OWN_ATTRIBUTES = ("_outcome", "_trust_region_options", "_surrogate_description")
 
 
 class TrustRegionSCF:
     """A mean field that is optimized by otr_gpu. `result` is the Result of its last run."""
 
     __name_mixin__ = "TrustRegion"
-    _outcome: tuple[str, Result] | None = None
+    _outcome: tuple[str, ScfResult] | None = None
 
     @property
-    def result(self) -> Result | None:
+    def result(self) -> ScfResult | None:
         """None before a run, and after a conversion such as `to_uhf()`, which it does not cover."""
         name, result = self._outcome or ("", None)
         return result if name == type(self).__name__ else None
@@ -73,83 +64,90 @@ class TrustRegionSCF:
         clock = logger.process_clock(), logger.perf_counter()
         self.dump_flags()
         self.build(self.mol)
-        if getattr(self, "check_convergence", None):
-            logger.warn(self, "check_convergence is ignored; use the option convergence_test")
+        self.pre_kernel({"mf": self, "mol": self.mol})
 
-        options = self._trust_region_options
-        with backend.running(self, options.get("subspace_size", Options.subspace_size)):
-            calculation = Calculation(self, options)
-            starter = calculation.starter
-            if dm0 is not None:
-                start = starter.from_density(dm0)
-            elif mo_coeff is not None:
-                start = starter.from_orbitals(mo_coeff, mo_occ)
-            elif self.mo_coeff is not None and self.mo_occ is not None:
-                start = starter.from_density(self.make_rdm1())
-            else:
-                start = starter.from_guess()
-            self._outcome, self.converged = None, False
-            result = calculation.solve(start)
-            self._outcome = (type(self).__name__, result)
+        settings = Settings.from_keywords(self._trust_region_options)
+        with backend.running(self, settings.solver.get("subspace_size", Options.subspace_size)):
+            result = Calculation(self, settings, dump_chk).solve(dm0, mo_coeff, mo_occ)
+        self._outcome = (type(self).__name__, result)
 
         logger.info(self, "%s", report.work_line(result))
         logger.timer(self, "SCF", *clock)
-        if self.chkfile and dump_chk:
-            backend.save_checkpoint(self)
-        self._finalize()
-        announce = (
-            logger.note if result.status in (Status.MINIMUM, Status.STATIONARY) else logger.warn
-        )
-        group = self.mol.groupname if has_symmetry(self) else None
-        announce(self, "%s", report.verdict_line(result, group))
+        _announce(self, result)
+        outcome = {
+            name: getattr(self, name) for name in ("e_tot", "mo_energy", "mo_coeff", "mo_occ")
+        }
+        self.post_kernel({"mf": self, "mol": self.mol, "scf_conv": self.converged, **outcome})
         return self.e_tot
 
     scf = kernel
+
+    def stability(
+        self: Any,
+        internal: bool | None = True,
+        external: bool | None = False,
+        verbose: Any = None,
+        return_status: bool = False,
+        *,
+        nroots: int | None = None,
+        tol: float | None = None,
+    ) -> Any:
+        """Check the orbitals, and return what PySCF's method does.
+
+        `tol`, the tolerance of PySCF's own eigensolver, has no effect.
+        """
+        options = dict(Settings.from_keywords(self._trust_region_options).solver)
+        if nroots is not None:
+            options["stability_roots"] = max(nroots, Options.stability_roots)
+        return stability(self, options, internal, external, verbose, return_status)
 
     def reset(self: Any, mol: Any = None) -> Any:
         self._outcome = None
         return super().reset(mol)  # type: ignore[misc]
 
+    def undo_trust_region(self: Any) -> Any:
+        """Return the plain mean field, with the orbitals and the energy that this one has."""
+        plain = lib.view(self, lib.drop_class(type(self), TrustRegionSCF))
+        for name in _OWN_ATTRIBUTES:
+            vars(plain).pop(name, None)
+        return plain
+
     def to_gpu(self: Any) -> Any:
         """Return the gpu4pyscf counterpart, with the same options and no `result`."""
-        return wrap(conversion.to_gpu(_unwrapped(self)), self._trust_region_options)
+        # The conversions look a class up by its name, and know nothing of the mixin.
+        return wrap(conversion.to_gpu(self.undo_trust_region()), self._trust_region_options)
 
     def to_cpu(self: Any) -> Any:
         """Return the PySCF counterpart, with the same options and no `result`."""
-        plain = _unwrapped(self)
+        plain = self.undo_trust_region()
         return wrap(plain.to_cpu() if is_on_gpu(plain) else plain, self._trust_region_options)
 
+    def _transfer_attrs_(self: Any, dst: Any) -> Any:
+        """`to_ks()` and `to_hf()` build a new object, and end here."""
+        return wrap(super()._transfer_attrs_(dst), self._trust_region_options)  # type: ignore[misc]
 
-def _unwrapped(mf: Any) -> Any:
-    """The conversions look a class up by its name, and know nothing of the mixin."""
-    plain = lib.view(mf, lib.drop_class(type(mf), TrustRegionSCF))
-    vars(plain).pop("_outcome", None)
-    return plain
+    def __reduce_ex__(self: Any, protocol: Any) -> Any:
+        """Like PySCF's own `callback`, ours is left out of a pickle or a deep copy."""
+        state = dict(self.__getstate__())
+        state["_trust_region_options"] = {**self._trust_region_options, "callback": None}
+        return copies.blank_instance, (copies.recipe_of(type(self)),), state
+
+
+def _announce(mf: Any, result: ScfResult) -> None:
+    for line in (*report.minima_lines(result.minima), *report.external_lines(result.external)):
+        logger.note(mf, "%s", line)
+    announce = logger.note if result.status in (Status.MINIMUM, Status.STATIONARY) else logger.warn
+    announce(mf, "%s", report.verdict_line(result, mf.mol.groupname if has_symmetry(mf) else None))
 
 
 def wrap(mf: Any, options: Mapping[str, Any]) -> Any:
     """Return a copy of `mf` with TrustRegionSCF mixed in. Wrapping again updates the options."""
     require_supported(mf)
-    Options.from_keywords(options)  # a mistake shows now, not after the integrals are built
-    wrapped = mf.undo_soscf() if hasattr(mf, "undo_soscf") else mf.copy()
-    for name in _MUTABLE_PARTS:
-        if name in vars(wrapped):
-            setattr(wrapped, name, _shallow_copy(getattr(wrapped, name)))
-    _separate_temporary_checkpoint(wrapped)
-    wrapped._trust_region_options = {**getattr(mf, "_trust_region_options", {}), **options}
+    options = {**getattr(mf, "_trust_region_options", {}), **options}
+    Settings.from_keywords(options)  # a mistake shows now, not after the integrals are built
+    wrapped = copies.independent_copy(mf)
+    copies.separate_temporary_checkpoint(wrapped)
+    wrapped._trust_region_options = options
     if not isinstance(wrapped, TrustRegionSCF):
         lib.set_class(wrapped, (TrustRegionSCF, type(wrapped)))
     return wrapped
-
-
-def _shallow_copy(part: Any) -> Any:
-    # copy.copy would go through PySCF's pickling rules, which drop cached integrals and stdout.
-    return part.copy() if hasattr(part, "copy") else copy.copy(part)
-
-
-def _separate_temporary_checkpoint(mf: Any) -> None:
-    """A file that the user named is shared; PySCF's temporary one belongs to the original."""
-    original = getattr(mf, "_chkfile", None)
-    if original is not None and original.name == mf.chkfile:
-        mf._chkfile = lib.NamedTemporaryFile(dir=lib.param.TMPDIR)
-        mf.chkfile = shutil.copyfile(original.name, mf._chkfile.name)

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from pyscf.scf import chkfile
-
 from otr_gpu.device.arrays import Array
 from otr_gpu.hosts.mean_field.backend import Backend
 from otr_gpu.hosts.mean_field.functional import exchange_parameters, functional_type
 from otr_gpu.hosts.mean_field.gpu import internals, memory
-from otr_gpu.hosts.mean_field.support import is_kohn_sham
+from otr_gpu.hosts.mean_field.support import is_kohn_sham, reference_of
+from otr_gpu.scf.determinant import Determinant, Reference
 
 
 class GpuBackend(Backend):
@@ -24,13 +23,22 @@ class GpuBackend(Backend):
     def tagged(self, array: Array, **tags: Any) -> Array:
         return internals.tagged(array, **tags)
 
-    def trial_densities(self, factors: Sequence[Array], occupied: Sequence[Array]) -> Array:
-        return internals.factored_densities(factors, occupied)
+    def trial_densities(self, factors: Sequence[Array], determinant: Determinant) -> Array:
+        if determinant.reference is Reference.GENERALIZED:
+            return super().trial_densities(factors, determinant)
+        return internals.factored_densities(factors, determinant.occupied)
 
     def has_response(self, mf: Any) -> bool:
         # gpu4pyscf's Kohn-Sham response fails for a functional that is exact exchange alone.
         lacks_kernel = is_kohn_sham(mf) and functional_type(mf) == "HF"
         return super().has_response(mf) and not lacks_kernel
+
+    def check_complex(self, mf: Any) -> None:
+        if reference_of(mf) is not Reference.GENERALIZED:
+            raise NotImplementedError(
+                "complex orbitals are not supported on the GPU, except in GHF: gpu4pyscf's other "
+                "mean fields take real densities only; run on the CPU"
+            )
 
     def check(self, mf: Any) -> None:
         if mf.mol.omega:
@@ -60,8 +68,3 @@ class GpuBackend(Backend):
             if not internals.is_out_of_memory(error):
                 raise
             raise MemoryError(memory.shortage_message(mf, subspace_size, free)) from error
-
-    def save_checkpoint(self, mf: Any) -> None:
-        chkfile.save_mol(mf.mol, mf.chkfile)
-        names = ("e_tot", "mo_energy", "mo_coeff", "mo_occ")
-        mf.dump_chk({name: getattr(mf, name) for name in names})

@@ -2,7 +2,7 @@
 
 import gc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import cupy
 from gpu4pyscf import dft, scf
@@ -14,20 +14,21 @@ from otr_gpu.hosts.mean_field.rungs import Rung, atom_grids, is_complete, worthw
 from otr_gpu.hosts.mean_field.support import is_kohn_sham, reference_of
 from otr_gpu.scf.determinant import Reference
 from otr_gpu.scf.field import Surrogate
-from otr_gpu.solver.results import Result
 
 # gpu4pyscf keeps a fifth of the free memory as a buffer while it builds a tensor.
 _USABLE_FRACTION = 0.75
+_Outcome = TypeVar("_Outcome")
 _CLASSES = {
     Reference.RESTRICTED: (scf.hf.RHF, dft.rks.RKS),
     Reference.RESTRICTED_OPEN: (scf.ROHF, dft.ROKS),
     Reference.UNRESTRICTED: (scf.UHF, dft.UKS),
+    Reference.GENERALIZED: (scf.GHF, dft.GKS),
 }
 
 
 def run_down_ladder(
-    exact: ExactModel, subspace_size: int, attempt: Callable[[Surrogate | None], Result]
-) -> Result:
+    exact: ExactModel, subspace_size: int, attempt: Callable[[Surrogate | None], _Outcome]
+) -> _Outcome:
     """Call `attempt` with the best surrogate that fits, and with the next if memory runs out.
 
     The estimates cannot see fragmentation, or what another process takes in the meantime.

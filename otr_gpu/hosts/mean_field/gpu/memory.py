@@ -45,9 +45,11 @@ def required_bytes(mf: Any, subspace_size: int) -> int:
     size, reference = mf.mol.nao, reference_of(mf)
     most, fewest = sorted(electron_counts(mf), reverse=True)
     parameters = most * (size - most)
-    if reference is not Reference.RESTRICTED:
+    if reference is Reference.GENERALIZED:
+        parameters = 2 * (most + fewest) * (2 * size - most - fewest)
+    elif reference is not Reference.RESTRICTED:
         parameters += fewest * ((size if reference is Reference.UNRESTRICTED else most) - fewest)
-    total = solver_bytes(size, parameters, reference.channels, subspace_size)
+    total = solver_bytes(size, parameters, _matrix_count(mf), subspace_size)
     if is_kohn_sham(mf):
         total += _grid_bytes(mf, mf.grids.level, mf.grids.atom_grid)
         total += _WORD * _GRID_BLOCK * (12 * size + 4 * _variable_count(mf) ** 2)
@@ -65,7 +67,7 @@ def pending_tensor_bytes(mf: Any) -> int:
 
 def surrogate_bytes(mf: Any, fitting_size: int, grid_level: int) -> int:
     size = mf.mol.nao
-    total = second_level_bytes(size, reference_of(mf).channels)
+    total = second_level_bytes(size, _matrix_count(mf))
     total += fitting_bytes(size, fitting_size, _pair_count(mf.mol), _tensor_count(mf))
     if is_kohn_sham(mf):
         total += _grid_bytes(mf, grid_level, atom_grids(mf.mol, grid_level))
@@ -78,6 +80,12 @@ def shortage_message(mf: Any, subspace_size: int, free: int) -> str:
         f"about {required_bytes(mf, subspace_size) / 1e9:.3g} GB, and {free / 1e9:.3g} GB were "
         f"free; free the device, lower subspace_size (now {subspace_size}), or run on the CPU"
     )
+
+
+def _matrix_count(mf: Any) -> int:
+    """The real `nao` by `nao` matrices in one density. GHF is taken to be complex."""
+    reference = reference_of(mf)
+    return 8 if reference is Reference.GENERALIZED else reference.channels
 
 
 def _tensor_count(mf: Any) -> int:

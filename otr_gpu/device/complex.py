@@ -1,0 +1,45 @@
+"""Operations that differ for complex arrays, at no cost for real ones."""
+
+from otr_gpu.device.arrays import Array, namespace, transposed
+
+
+def is_complex(array: Array) -> bool:
+    return bool(namespace(array).isdtype(array.dtype, "complex floating"))
+
+
+def real(array: Array) -> Array:
+    return namespace(array).real(array) if is_complex(array) else array
+
+
+def conjugate(array: Array) -> Array:
+    return namespace(array).conj(array) if is_complex(array) else array
+
+
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose in the last two axes."""
+    return transposed(conjugate(matrices))
+
+
+def overlaps(left: Array, right: Array) -> Array:
+    """The terms of the real inner product: `Re(conj(left) * right)`."""
+    return real(conjugate(left) * right)
+
+
+def as_complex(array: Array) -> Array:
+    """Return `array` with the complex dtype of its precision."""
+    xp = namespace(array)
+    if is_complex(array):
+        return array
+    return xp.astype(array, xp.complex64 if array.dtype == xp.float32 else xp.complex128)
+
+
+def split_parts(array: Array) -> Array:
+    """Put the real and imaginary parts side by side in the last axis. A real array stays."""
+    xp = namespace(array)
+    return xp.concat([xp.real(array), xp.imag(array)], axis=-1) if is_complex(array) else array
+
+
+def join_parts(parts: Array) -> Array:
+    """Return the complex array that `split_parts` turns into `parts`."""
+    half = parts.shape[-1] // 2
+    return as_complex(parts[..., :half]) + 1j * as_complex(parts[..., half:])

@@ -1,0 +1,39 @@
+"""Releasing a constraint of a wrapped mean field, which becomes the less constrained one."""
+
+from typing import Any
+
+from otr_gpu.hosts.mean_field import conventions, conversion
+from otr_gpu.hosts.mean_field.backend import backend_of
+from otr_gpu.hosts.mean_field.checks import Check, is_spin_reversed
+from otr_gpu.hosts.mean_field.support import (
+    INTEGRAL_METHODS,
+    is_stock,
+    require_known_energy,
+)
+from otr_gpu.scf.determinant import Reference
+from otr_gpu.scf.relaxations import Constraint
+
+
+def obstacle(mf: Any, check: Check) -> str | None:
+    """Say why there is no mean field for the orbitals of `check`, if there is none."""
+    if check.constraint is Constraint.GENERALIZED and not is_stock(mf, *INTEGRAL_METHODS):
+        return "the overridden get_jk is not one for GHF"
+    try:
+        relaxed = conversion.with_reference(mf, check.determinant.reference)
+        require_known_energy(relaxed)
+        if check.determinant.is_complex:
+            backend_of(mf).check_complex(relaxed)
+    except NotImplementedError as error:
+        return str(error)
+    return None
+
+
+def release(mf: Any, check: Check) -> None:
+    """Turn `mf` into the mean field of `check`, with no point group and the same determinant."""
+    determinant = check.determinant
+    mo_coeff, mo_occ = conventions.orbitals_of(determinant)
+    if determinant.reference is Reference.UNRESTRICTED and is_spin_reversed(mf):
+        mo_coeff, mo_occ = mo_coeff[::-1], mo_occ[::-1]
+    relaxed = conversion.with_reference(conversion.without_symmetry(mf), determinant.reference)
+    relaxed.mo_coeff, relaxed.mo_occ, relaxed.converged = mo_coeff, mo_occ, False
+    mf.__class__, mf.__dict__ = type(relaxed), vars(relaxed)

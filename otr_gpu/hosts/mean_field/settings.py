@@ -1,0 +1,35 @@
+"""The options of a wrapped mean field: the solver's, and two of its own."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from otr_gpu.solver.options import Options
+
+_OWN = ("follow_external", "starts")
+
+
+@dataclass(frozen=True)
+class Settings:
+    follow_external: bool
+    starts: int
+    solver: Mapping[str, Any]
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Settings":
+        """Check all keywords, and set the solver's apart."""
+        solver = {name: value for name, value in keywords.items() if name not in _OWN}
+        for name in solver:
+            if near := difflib.get_close_matches(name, _OWN, n=1, cutoff=0.7):
+                raise TypeError(f"unknown option {name!r}; did you mean {near[0]!r}?")
+        options = Options.from_keywords(solver)
+        follow, starts = keywords.get("follow_external", False), keywords.get("starts", 1)
+        if follow not in (True, False):
+            raise ValueError(f"follow_external must be True or False, not {follow!r}")
+        if isinstance(starts, bool) or not isinstance(starts, Integral) or int(starts) < 1:
+            raise ValueError(f"starts must be an integer of at least 1, not {starts!r}")
+        if follow and not options.stability:
+            raise ValueError("follow_external needs the stability check; drop stability=False")
+        return cls(bool(follow), int(starts), solver)

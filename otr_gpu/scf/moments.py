@@ -1,0 +1,88 @@
+"""Guesses with the local spins of the magnetic centres in a new arrangement.
+
+In the Loewdin basis, an atom's block of the total density has natural orbitals with occupations
+`n`. By Hund's rule each can carry a spin of `min(n, 2 - n)`, and their sum is the atom's moment.
+A guess keeps the total density and points each centre's moment up or down or, for generalized
+orbitals, in any direction of a plane.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from otr_gpu.device.arrays import Array, HostArray, to_device, to_host
+from otr_gpu.scf.determinant import Determinant, Reference
+
+_MAGNETIC_POPULATION = 0.3  # electrons of spin that make any atom a centre
+_SPIN_MISMATCH = 1.0  # electrons; arrangements within this of the best fit to 2S count as equal
+_DRAWS = 64
+_SPIN_X, _SPIN_Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
+
+
+class Moments:
+    def __init__(self, sites: Sequence[slice], metals: Sequence[bool], overlap: Array) -> None:
+        self._sites, self._metals, self._overlap = sites, np.array(metals, bool), overlap
+        self._used: set[tuple[int, ...]] = set()
+
+    def next_pattern(self, determinant: Determinant, random: np.random.Generator) -> Array | None:
+        """Return the densities of an arrangement not used yet, if the reference has one."""
+        is_generalized = determinant.reference is Reference.GENERALIZED
+        if not (is_generalized or determinant.reference is Reference.UNRESTRICTED):
+            return None
+        density = to_host(determinant.density).real
+        size = density.shape[-1] // (1 + is_generalized)
+        if is_generalized:
+            density = np.stack([density[0, :size, :size], density[0, size:, size:]])
+        root, inverse_root = _roots(to_host(self._overlap)[:size, :size])
+        alpha, beta = root @ density @ root
+        centres = self._centres((alpha - beta).diagonal())
+        moments = [_hund_moment((alpha + beta)[site, site]) for site in centres]
+
+        def spin_density(weights: HostArray) -> HostArray:
+            matrix = np.zeros((size, size))
+            for site, moment, weight in zip(centres, moments, weights, strict=True):
+                matrix[site, site] = weight * moment
+            return inverse_root @ matrix @ inverse_root
+
+        total, like = density.sum(axis=0), determinant.coefficients[0]
+        if is_generalized:
+            angles = random.uniform(0, 2 * np.pi, len(centres))
+            spin = np.kron(_SPIN_Z, spin_density(np.cos(angles)))
+            spin += np.kron(_SPIN_X, spin_density(np.sin(angles)))
+            return to_device((np.kron(np.eye(2), total) + spin)[None] / 2, like)
+        sizes = np.array([np.trace(moment) for moment in moments])
+        signs = self._signs(sizes, round(np.trace(alpha - beta)), random)
+        if signs is None:
+            return None
+        spin = spin_density(signs)
+        return to_device(np.stack([total + spin, total - spin]) / 2, like)
+
+    def _centres(self, populations: HostArray) -> list[slice]:
+        """Metals and atoms with spin. Where fewer than two are, any atom may be one."""
+        has_spin = [abs(populations[site].sum()) > _MAGNETIC_POPULATION for site in self._sites]
+        chosen = self._metals | np.array(has_spin, bool)
+        return [site for site, ok in zip(self._sites, chosen, strict=True) if ok or sum(chosen) < 2]
+
+    def _signs(self, sizes: HostArray, spin: int, random: np.random.Generator) -> HostArray | None:
+        """Draw directions whose total moment suits the molecule's `spin`."""
+        draws = random.choice([-1, 1], (_DRAWS, len(sizes)))
+        if spin == 0:  # flipping every spin changes nothing
+            draws *= draws[:, :1]
+        mismatches = np.abs(draws @ sizes - spin)
+        for signs in draws[mismatches < mismatches.min() + _SPIN_MISMATCH]:
+            if tuple(signs) not in self._used:
+                self._used.add(tuple(signs))
+                return signs
+        return None
+
+
+def _hund_moment(block: HostArray) -> HostArray:
+    occupations, orbitals = np.linalg.eigh(block)
+    return (orbitals * np.minimum(occupations, 2 - occupations).clip(0)) @ orbitals.T
+
+
+def _roots(overlap: HostArray) -> tuple[HostArray, HostArray]:
+    values, vectors = np.linalg.eigh(overlap)
+    kept = values > 1e-6
+    values, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    return (vectors * values) @ vectors.T, (vectors / values) @ vectors.T
