@@ -53,6 +53,8 @@ class CheckpointFile:
         self.path, self._mol, self._settings = path, mol, settings
         self.stored: Reached | None = None
         self.was_finished = False
+        if path.exists() and not path.is_file():
+            raise ValueError(f"a checkpoint must be a regular file, not {path}")
         if path.exists() and path.stat().st_size:  # an empty file, as from mktemp, loses nothing
             checkpoint, state = self._read()
             self.stored = Reached(checkpoint.energy, state.level, lambda: checkpoint.orbitals)

@@ -74,10 +74,17 @@ def add_hamiltonian(group: Any) -> None:
     add("--solvent-model", type=str.lower, choices=SOLVENT_MODELS, help="(default: c-pcm)")
 
 
-def add_search(parser: argparse.ArgumentParser) -> Any:
+def add_search(parser: argparse.ArgumentParser, guess_files: bool = True) -> Any:
     group = parser.add_argument_group("search")
     add = group.add_argument
-    add("--guess", metavar="NAME", help=f"{', '.join(GUESSES)}, or a checkpoint (default: minao)")
+    if guess_files:
+        add(
+            "--guess",
+            metavar="NAME",
+            help=f"{', '.join(GUESSES)}, or a checkpoint (default: minao)",
+        )
+    else:
+        add("--guess", type=str.lower, choices=GUESSES, help="(default: minao)")
     add("--conv-tol", type=float, metavar="E", help="on the energy, in hartree (default: 1e-9)")
     add(
         "--conv-tol-grad",

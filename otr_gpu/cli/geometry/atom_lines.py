@@ -49,12 +49,12 @@ def number_of(text: str) -> float | None:
 
 
 def looks_like_atom(line: Line) -> bool:
-    """Whether the line was meant as an atom, even if its numbers are misspelled."""
-    fields = line.fields
+    """Whether the line may be meant as an atom, even if its element or a number is misspelled."""
+    label, *numbers = line.fields[:4] or [""]
     return (
-        len(fields) >= 4
-        and element_of(fields[0]) in ATOMIC_NUMBERS
-        and all(re.match(r"[+-]?[.,]?\d", field) for field in fields[1:4])
+        len(numbers) == 3
+        and (label[0].isalpha() or element_of(label) in ATOMIC_NUMBERS)
+        and all(re.match(r"[+-]?[.,]?\d", number) for number in numbers)
     )
 
 

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from otr_gpu.cli.extras import require_extra
-from otr_gpu.cli.geometry.atom_lines import Line, element_of, numbered
+from otr_gpu.cli.geometry.atom_lines import Line, element_of, number_of, numbered
 from otr_gpu.hosts.jobs.structure import Atom, Structure, require_few_atoms
 
 _PDB_ATOM = ("ATOM", "HETATM")
@@ -68,6 +69,11 @@ def _mol(lines: list[Line], texts: list[str]) -> Structure:
     mol = _parsed("MolFromMolBlock", [*header, *texts[counts:]], source)
     first = next((i for i, line in enumerate(lines) if line.text.endswith("BEGIN ATOM")), counts)
     atoms = _atoms(mol, lines[first + 1 :])
+    for line, text in islice(zip(lines, texts, strict=True), first + 1, first + 1 + len(atoms)):
+        if first == counts:
+            _require_coordinates(line, text, 0, 10)
+        elif "," in text:
+            raise ValueError(f"{line.source}: write x, y, z with a decimal point, not a comma")
     mol.UpdatePropertyCache(strict=False)
     for atom, ours in zip(mol.GetAtoms(), atoms, strict=True):
         if atom.GetTotalNumHs():
@@ -93,8 +99,7 @@ def _pdb(lines: list[Line], texts: list[str]) -> Structure:
     for line, text in zip(lines, texts, strict=True):
         if text[16:17] not in " A1":
             raise ValueError(f"{line.source}: this atom has alternate locations; keep only one")
-        if not all(re.fullmatch(r" *[+-]?\d*\.\d+ *", text[i : i + 8]) for i in (30, 38, 46)):
-            raise ValueError(f"{line.source}: columns 31 to 54 must hold x, y, z, like -1.250")
+        _require_coordinates(line, text, 30, 8)
     mol = _parsed("MolFromPDBBlock", texts, source, flavor=1, proximityBonding=False)
     if mol.GetNumAtoms() != len(lines):
         raise ValueError(f"{source}: RDKit reads only {mol.GetNumAtoms()} of {len(lines)} atoms")
@@ -102,6 +107,16 @@ def _pdb(lines: list[Line], texts: list[str]) -> Structure:
     if "H" not in structure.elements:
         return structure.warned(f"{source}: there are no hydrogens; PDB files often omit them")
     return structure
+
+
+def _require_coordinates(line: Line, text: str, start: int, width: int) -> None:
+    """RDKit reads what it can of a field, and so would take 0,96 for 0."""
+    fields = (text[start + index * width :][:width].strip() for index in range(3))
+    if None in map(number_of, fields):
+        raise ValueError(
+            f"{line.source}: columns {start + 1} to {start + 3 * width} must hold x, y, z, "
+            f"each {width} wide and with a decimal point"
+        )
 
 
 def _charge(mol: Any) -> int:

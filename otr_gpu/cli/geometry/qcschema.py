@@ -32,10 +32,10 @@ def _structure(document: Any, source: str) -> Structure:
     if fields is None or "geometry" not in fields or not isinstance(fields["symbols"], list):
         raise ValueError(f"{source}: expected a QCSchema molecule, with symbols and geometry")
     require_few_atoms(len(fields["symbols"]), source)
+    if isinstance(fields.get("real"), list) and not all(fields["real"]):
+        raise ValueError(f"{source}: ghost atoms are not supported; remove them")
     record = _validated(fields, source)
     charge, multiplicity = record["molecular_charge"], record["molecular_multiplicity"]
-    if not all(record["real"]):
-        raise ValueError(f"{source}: ghost atoms are not supported; remove them")
     if charge % 1 or multiplicity % 1:
         raise ValueError(f"{source}: the charge and the multiplicity must be integers")
     rows = zip(record["elem"], record["geom"].reshape(-1, 3).tolist(), strict=True)

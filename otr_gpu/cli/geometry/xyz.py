@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from otr_gpu.cli.geometry.atom_lines import Line, looks_like_atom, numbered, read_atoms
+from otr_gpu.cli.geometry.atom_lines import Line, element_of, looks_like_atom, numbered, read_atoms
 from otr_gpu.cli.geometry.xyz_comment import CHARGE_AND_MULTIPLICITY, Comment
-from otr_gpu.hosts.jobs.structure import Structure, require_few_atoms
+from otr_gpu.hosts.jobs.structure import ATOMIC_NUMBERS, Structure, require_few_atoms
 
 _COUNT = re.compile(r"(\d{1,12})(?:\s+atoms?|\s*[#!].*)?", re.ASCII | re.IGNORECASE)
 
@@ -62,11 +62,11 @@ def _with_header(header: Line, lines: Sequence[Line]) -> Structure:
 def _split_comment(header: Line, lines: Sequence[Line], count: int) -> tuple[Line, list[Line]]:
     """The comment may be missing, or stand after a blank line."""
     comment, rows = lines[0] if lines else Line(header.source, ""), _content(lines[1:])
-    if not comment.text and len(rows) > count and len(rows[0].fields) != len(rows[1].fields):
-        return (comment, rows) if looks_like_atom(rows[0]) else (rows[0], rows[1:])
+    if not comment.text and len(rows) > count and not looks_like_atom(rows[0]):
+        return rows[0], rows[1:]
     # A comment of four numbers, such as a step and three energies, is no atom among symbols.
     alike = not rows or comment.text[:1].isdigit() == rows[0].text[:1].isdigit()
-    if looks_like_atom(comment) and alike:
+    if looks_like_atom(comment) and element_of(comment.fields[0]) in ATOMIC_NUMBERS and alike:
         if len(rows) + 1 != count:
             raise _count_error(header, count, len(rows) + 1)
         return Line(comment.source, ""), [comment, *rows]

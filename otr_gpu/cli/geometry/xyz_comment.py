@@ -8,7 +8,7 @@ from otr_gpu.hosts.jobs.structure import ATOMIC_NUMBERS, Structure, Unit, spin_o
 
 CHARGE_AND_MULTIPLICITY = re.compile(r"([+-]?\d{1,2})[\s,]+([1-9]\d?)")
 
-_PAIR = re.compile(r"""\b(\w+)\s*[=:]\s*(?:"([^"]*)"|'([^']*)'|([^\s;|]+))""")
+_PAIR = re.compile(r"""\b(\w+)\s*[=:]\s*(?:"([^"]*)"|'([^']*)'|((?:[^\s;|,]|,(?=\d))+))""")
 _CHARGE_KEYS = ("charge", "total_charge", "molecular_charge", "chrg")
 _MULTIPLICITY_KEYS = ("multiplicity", "mult", "spin_multiplicity", "molecular_multiplicity")
 _UNITS: dict[str, Unit] = {"bohr": "bohr", "au": "bohr", "angstrom": "angstrom", "ang": "angstrom"}
@@ -17,9 +17,10 @@ _UNITS: dict[str, Unit] = {"bohr": "bohr", "au": "bohr", "angstrom": "angstrom",
 class Comment:
     def __init__(self, line: Line) -> None:
         self._line = line
-        self._values = {
-            key.lower(): "".join(values).strip(" ,()") for key, *values in _PAIR.findall(line.text)
-        }
+        self._pairs = [
+            (key.lower(), "".join(values).strip(" ()")) for key, *values in _PAIR.findall(line.text)
+        ]
+        self._values = dict(self._pairs)
 
     def columns(self) -> tuple[int, int] | None:
         """Return the columns of the element and of x, if `Properties` declares them."""
@@ -68,11 +69,11 @@ class Comment:
 
     def _integer(self, keys: tuple[str, ...]) -> int | None:
         found = set()
-        for key in filter(self._values.__contains__, keys):
-            value = number_of(self._values[key])
+        for key, text in (pair for pair in self._pairs if pair[0] in keys):
+            value = number_of(text)
             if value is None or not value.is_integer():
                 raise ValueError(
-                    f"{self._line.source}: {key} must be an integer, not {self._values[key][:40]!r}"
+                    f"{self._line.source}: {key} must be an integer, not {text[:40]!r}"
                 )
             found.add(int(value))
         if len(found) > 1:

@@ -32,7 +32,8 @@ def read_zmatrix(rows: Sequence[Line], variables: Sequence[Line] = ()) -> tuple[
 def _variable(line: Line) -> tuple[str, float]:
     name, *rest = re.split(r"[\s=,]+", line.text.lower())
     value = number_of(rest[0]) if rest else None
-    if value is None:
+    # A scan's step count may follow the value, but a decimal comma may not.
+    if value is None or re.search(r"[\s=,][+-]?\d+,\d", line.text):
         raise ValueError(f"{line.source}: expected a variable and its value, not {line.text!r}")
     return name, value
 

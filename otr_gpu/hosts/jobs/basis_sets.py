@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 
@@ -26,17 +27,22 @@ _ECPS = (
 
 def require_basis(basis: str, symbol: str) -> None:
     """Check that `basis` names a basis set with functions for the element."""
+    require_known_basis(basis, [symbol])
+    if not _has_functions(basis, symbol):
+        raise ValueError(
+            f"the basis {basis!r} has no functions for {symbol}; try def2-svp, which covers H to Rn"
+        )
+
+
+def require_known_basis(basis: str, symbols: Sequence[str]) -> None:
+    """Check only the name. Some are known by having functions, for carbon or one of `symbols`."""
     # PySCF would take a file or a text for basis data, and evaluate parts of it. It also drops
     # a leading "unc", which asks for the uncontracted set, before it looks for that file.
     files = (basis, re.sub(r"(?i)^unc", "", basis))
     if not _BASIS_NAME.fullmatch(basis) or any(map(os.path.isfile, files)):
         raise ValueError(f"a basis must be the name of a basis set, and of no file: {basis!r}")
-    if _has_functions(basis, symbol):
+    if _plain(basis) in gto.basis.ALIAS or any(_has_functions(basis, s) for s in (*symbols, "C")):
         return
-    if _plain(basis) in gto.basis.ALIAS or _has_functions(basis, "C"):
-        raise ValueError(
-            f"the basis {basis!r} has no functions for {symbol}; try def2-svp, which covers H to Rn"
-        )
     remedy = suggestion(basis, map(_usual_spelling, gto.basis.ALIAS)) or "try def2-svp or cc-pvdz"
     raise ValueError(f"the basis {basis!r} is unknown; {remedy}")
 

@@ -2,11 +2,13 @@
 
 import math
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from pyscf import dft, scf
+from pyscf import dft, gto, scf
 
-from otr_gpu.hosts.jobs.basis_sets import require_basis
+from otr_gpu.hosts.jobs.basis_sets import require_basis, require_known_basis
 from otr_gpu.hosts.jobs.settings import Settings, suggestion
 
 
@@ -32,6 +34,14 @@ def build_mean_field(mol: Any, settings: Settings, reference: str | None = None)
                 require_basis(settings.auxbasis, re.sub(r"(?i)^(ghost|x)-", "", symbol))
         mf = mf.density_fit(auxbasis=settings.auxbasis)
     return _solvated(mf, settings.solvent, settings.solvent_model) if settings.solvent else mf
+
+
+def require_known_names(settings: Settings, elements: Sequence[str]) -> None:
+    """Refuse settings that would fail for any molecule of these elements."""
+    for basis in filter(None, (settings.basis, settings.auxbasis)):
+        require_known_basis(basis, elements)
+    helium = gto.M(atom=[("He", (0, 0, 0))], basis="sto-3g", verbose=0, parse_arg=False)
+    build_mean_field(helium, replace(settings, auxbasis=None))
 
 
 def reference_for(mol: Any, settings: Settings) -> str:

@@ -77,6 +77,8 @@ def unit_warning(structure: Structure) -> str | None:
 def _checked_spin(structure: Structure, electrons: int) -> int:
     if electrons < 1:
         raise ValueError(f"{structure.source}: a charge of {structure.charge} leaves no electrons")
+    if electrons > 2 * MAX_BASIS_FUNCTIONS:
+        raise ValueError(f"{structure.source}: there are more electrons than the basis holds")
     spin = electrons % 2 if structure.spin is None else structure.spin
     if (electrons - spin) % 2 or abs(spin) > electrons:
         raise ValueError(

@@ -1,0 +1,126 @@
+"""An ASE calculator whose every energy is a verified minimum. It needs the extra `ase`."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, ClassVar
+
+try:
+    from ase import units
+    from ase.calculators.calculator import Calculator, SCFError, all_changes
+except ImportError as error:
+    raise ImportError(
+        "otr_gpu.ase needs the package ase; in a checkout, run `pip install '.[ase]'`"
+    ) from error
+from threadpoolctl import threadpool_limits
+
+from otr_gpu.hosts.installation import choose_device
+from otr_gpu.hosts.jobs import derivatives
+from otr_gpu.hosts.jobs.methods import build_mean_field
+from otr_gpu.hosts.jobs.molecule import build_molecule
+from otr_gpu.hosts.jobs.orbitals import Orbitals
+from otr_gpu.hosts.jobs.runs import Runner
+from otr_gpu.hosts.jobs.settings import Settings, suggestion
+from otr_gpu.hosts.jobs.structure import BOHR, Atom, Structure, spin_of
+
+__all__ = ["TrustRegion"]
+
+_STATE = ("charge", "multiplicity")
+# Moving atoms break a point group, and a change of reference is a jump in the forces.
+_LEFT_OUT = ("symmetry", "follow_external")
+_PARAMETERS = (*_STATE, *(each.name for each in fields(Settings) if each.name not in _LEFT_OUT))
+
+
+class TrustRegion(Calculator):  # type: ignore[misc]
+    """Hartree-Fock or DFT energies, forces and dipoles of a molecule, in ASE's units.
+
+    The keywords are the flags of `otr-gpu scf`, of which `basis` is required. Each geometry
+    starts from the orbitals of `mf`, the PySCF mean field of the last one.
+    """
+
+    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "dipole"]
+    # The error of a force is of first order in the orbital gradient.
+    default_parameters: ClassVar = {"conv_tol_grad": 1e-6}
+
+    def __init__(self, *, basis: str, **parameters: Any) -> None:
+        self.mf: Any = None
+        super().__init__(basis=basis, **parameters)
+
+    def set(self, **parameters: Any) -> dict[str, Any]:
+        """Change parameters. If any differs, results and orbitals are forgotten."""
+        for name in parameters.keys() - {*_PARAMETERS}:
+            remedy = suggestion(name, _PARAMETERS) or f"choose from {', '.join(_PARAMETERS)}"
+            raise TypeError(f"unknown parameter {name!r}; {remedy}")
+        merged = {**self.parameters, **parameters}
+        self._settings = Settings(**{k: v for k, v in merged.items() if k not in _STATE})
+        changed = super().set(**parameters)
+        if changed:
+            self.reset()
+            self.mf = None
+        return changed
+
+    def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
+        """ASE does not watch `atoms.info`, which can hold the charge and the multiplicity."""
+        changes = super().check_state(atoms, tol)
+        if self.atoms is None or all(atoms.info.get(n) == self.atoms.info.get(n) for n in _STATE):
+            return changes
+        return [*changes, "info"]
+
+    def calculate(
+        self,
+        atoms: Any = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        with threadpool_limits(self._settings.threads):
+            if system_changes or "energy" not in self.results:
+                self.results: dict[str, Any] = {}
+                self._optimize()
+                energy = float(self.mf.e_tot) * units.Hartree
+                self.results = {"energy": energy, "free_energy": energy}
+            if "forces" in properties:
+                gradient = derivatives.nuclear_gradient(self.mf)
+                self.results["forces"] = -gradient * units.Hartree / BOHR
+            if "dipole" in properties:
+                self.results["dipole"] = derivatives.dipole(self.mf) * BOHR
+
+    def _optimize(self) -> None:
+        settings, last = self._settings, self.mf
+        mol = build_molecule(self._structure(), settings)
+        runner = Runner(
+            build_mean_field(mol, settings), settings, choose_device(settings.device).name
+        )
+        nearby = last is not None and last.result.stable and _state(last.mol) == _state(mol)
+        self.mf = runner.from_orbitals(Orbitals.of(last)) if nearby else runner.from_density()
+        if not self.mf.result.stable:
+            raise SCFError(f"the SCF reached no verified minimum: {self.mf.result.status.message}")
+
+    def _structure(self) -> Structure:
+        atoms, parameters = self.atoms, self.parameters
+        if atoms.pbc.any():
+            raise NotImplementedError("periodic systems are not supported; set atoms.pbc = False")
+        charge, multiplicity = (
+            atoms.info.get(name) if parameters.get(name) is None else parameters[name]
+            for name in _STATE
+        )
+        if charge is None:
+            charge = atoms.get_initial_charges().sum()
+        if multiplicity is None and atoms.get_initial_magnetic_moments().any():
+            multiplicity = abs(atoms.get_initial_magnetic_moments().sum()) + 1
+        spin = (
+            None if multiplicity is None else spin_of(_whole(multiplicity, "multiplicity"), "Atoms")
+        )
+        rows = enumerate(zip(atoms.get_chemical_symbols(), atoms.positions.tolist(), strict=True))
+        members = tuple(Atom(symbol, tuple(xyz), f"atom {index}") for index, (symbol, xyz) in rows)
+        return Structure(members, "Atoms", _whole(charge, "charge"), spin)
+
+
+def _state(mol: Any) -> tuple[Any, ...]:
+    return mol.elements, mol.charge, mol.spin
+
+
+def _whole(value: float, name: str) -> int:
+    """Initial charges and moments are per atom, and so their sum can be a little off."""
+    if abs(value - round(value)) > 0.02:
+        raise ValueError(f"the {name} must be an integer, not {value:g}; pass {name}= to set it")
+    return round(value)

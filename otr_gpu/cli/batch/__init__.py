@@ -1,0 +1,103 @@
+"""`otr-gpu batch`: many molecules on a Dask cluster."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from otr_gpu.cli import exits, files, flags, signals
+from otr_gpu.cli.batch.jobs import Job, collect_jobs, input_files
+from otr_gpu.cli.batch.layout import plan, this_machine
+from otr_gpu.cli.batch.ledger import open_ledger
+from otr_gpu.cli.batch.tally import Tally
+from otr_gpu.cli.batch.worker import failure
+from otr_gpu.cli.display import Display, display_on
+from otr_gpu.cli.extras import require_extra
+from otr_gpu.hosts.jobs.settings import Settings
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "batch",
+        help="run many molecules, here or on a Dask cluster",
+        usage="%(prog)s PATH [PATH ...] --basis NAME --output FILE [options]",
+        description="Run each frame of each file as a job. The same command again skips the jobs "
+        "that are finished. The exit status is 0 only if all are verified minima.",
+    )
+    add = parser.add_argument
+    add("paths", type=Path, nargs="+", metavar="PATH", help="a file of molecules, or a folder")
+    add("--output", type=Path, required=True, metavar="FILE", help="the results, as JSON Lines")
+    flags.add_molecule(parser)
+    flags.add_method(parser)
+    flags.add_search(parser, guess_files=False)
+    add = flags.add_resources(parser).add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="local workers (default: one per GPU or core)")
+    add("--scheduler", metavar="ADDRESS", help="use this Dask scheduler, or scheduler file")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    require_extra("distributed", "cluster", "otr-gpu batch")
+    if args.workers is not None and args.workers < 1:
+        raise ValueError(f"--workers must be at least 1, not {args.workers}")
+    settings, display = Settings(**flags.given_settings(args)), display_on(sys.stdout)
+    flags.given_state(args)  # a bad flag is the command's error, and not each job's
+    paths = input_files(args.paths)
+    files.require_writable([args.output], inputs=paths)
+    jobs = collect_jobs(paths, args, settings)
+    _require_known_names(jobs, settings, display)
+    with open_ledger(args.output) as ledger:
+        pending = [job for job in jobs if not ledger.is_finished(job.key, settings.max_cycle)]
+        tally = Tally(jobs, pending, ledger, display)
+        try:
+            with display.working("starting", total=len(pending)):
+                _work_off(pending, settings, args, tally, display)
+        finally:
+            with signals.held():
+                all_minima = tally.summarize(args.output)
+    return 0 if all_minima else exits.NOT_A_MINIMUM
+
+
+def _require_known_names(jobs: Sequence[Job], settings: Settings, display: Display) -> None:
+    from otr_gpu.hosts.jobs.methods import require_known_names
+
+    elements = {each for job in jobs if job.structure for each in job.structure.elements}
+    with display.listening():
+        require_known_names(settings, sorted(elements))
+
+
+def _work_off(
+    jobs: Sequence[Job],
+    settings: Settings,
+    args: argparse.Namespace,
+    tally: Tally,
+    display: Display,
+) -> None:
+    for job in jobs:
+        if job.problem is not None:
+            tally.add(job, failure(job, job.problem))
+    readable = [job for job in jobs if job.structure]
+    if not readable:
+        return
+    from otr_gpu.cli.batch import cluster, dispatch
+
+    connection: AbstractContextManager[Any]
+    if args.scheduler is None:
+        require_extra("cryptography", "cluster", "a local cluster")
+        layout = plan(this_machine(settings.device), settings, args.workers, len(readable))
+        if layout.warning:
+            display.warn(layout.warning)
+        settings, connection = layout.settings, cluster.local_cluster(layout)
+        where = f"on the {settings.device.upper()}; threads of each: {settings.threads}"
+    else:
+        connection, where = cluster.existing_cluster(args.scheduler), f"at {args.scheduler}"
+    with connection as client:
+        workers = len(client.nthreads())
+        display.say(
+            f"jobs to run: {len(readable)}; workers: {workers}, {where}"
+            + "; waiting for one to join" * (not workers)
+        )
+        for job, record in dispatch.results(client, readable, settings, display.warn):
+            tally.add(job, record)

@@ -1,0 +1,101 @@
+"""The jobs of a batch: one for each frame of each file."""
+
+import argparse
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from otr_gpu.cli import flags
+from otr_gpu.cli.geometry import SUFFIXES, read_frames
+from otr_gpu.cli.geometry.text import STANDARD_INPUT, name_of
+from otr_gpu.hosts.jobs.settings import Settings
+from otr_gpu.hosts.jobs.structure import Structure
+
+# These do not change a finished result, so changing them repeats nothing.
+_RESOURCES = ("device", "max_memory", "threads", "max_cycle")
+
+
+@dataclass(frozen=True)
+class Job:
+    """It has either a `structure`, or the `problem` that kept one from being read."""
+
+    key: str
+    name: str
+    file: str
+    frame: int
+    structure: Structure | None
+    problem: str | None = None
+
+
+def input_files(paths: Sequence[Path]) -> list[Path]:
+    """Expand each folder to the molecule files below it, and drop repetitions."""
+    found: dict[str, Path] = {}
+    for path in paths:
+        if path != STANDARD_INPUT and not path.exists():
+            raise ValueError(f"cannot read {path}: there is no such file or folder")
+        members = sorted(_files_below(path)) if path.is_dir() else [path]
+        if not members:
+            raise ValueError(f"{path} holds no file that ends in {', '.join(SUFFIXES)}")
+        for member in members:
+            found.setdefault(os.path.abspath(member), member)
+    return list(found.values())
+
+
+def collect_jobs(paths: Sequence[Path], args: argparse.Namespace, settings: Settings) -> list[Job]:
+    # Only what differs from a default enters, so that a new setting changes no old key.
+    chosen = settings.canonical(
+        each.name
+        for each in fields(Settings)
+        if each.name not in _RESOURCES and getattr(settings, each.name) != each.default
+    )
+    jobs = []
+    for path in paths:
+        file, outcomes = name_of(path), list(_structures(path, args))
+        # Seen from the output, a file stays the same when both move, or the working folder does.
+        place = file if path == STANDARD_INPUT else _relative(path, args.output)
+        for frame, (structure, problem) in enumerate(outcomes, 1):
+            molecule = structure and [
+                structure.elements,
+                structure.positions,
+                structure.charge or 0,
+                structure.spin,
+            ]
+            text = json.dumps([place, frame, molecule, chosen], sort_keys=True)
+            key = hashlib.sha256(text.encode()).hexdigest()[:16]
+            name = f"{file}#{frame}" if len(outcomes) > 1 else file
+            jobs.append(Job(key, name, file, frame, structure, problem))
+    return jobs
+
+
+def _structures(
+    path: Path, args: argparse.Namespace
+) -> Iterator[tuple[Structure | None, str | None]]:
+    try:
+        frames = read_frames(path, args.format)
+    except ValueError as error:
+        yield None, str(error)
+        return
+    for frame in frames:
+        try:
+            yield flags.with_flags(frame(), args), None
+        except ValueError as error:
+            yield None, str(error)
+
+
+def _files_below(folder: Path) -> Iterator[Path]:
+    for parent, folders, names in os.walk(folder, onerror=_refuse):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        for name in names:
+            if not name.startswith(".") and Path(name).suffix.lower() in SUFFIXES:
+                yield Path(parent, name)
+
+
+def _refuse(error: OSError) -> None:
+    raise ValueError(f"cannot read {error.filename}: {error.strerror}")
+
+
+def _relative(path: Path, output: Path) -> str:
+    return os.path.relpath(path.parent.resolve() / path.name, output.resolve().parent)

@@ -1,0 +1,101 @@
+"""The JSON Lines file of a batch: its results, and its memory of what is finished."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from otr_gpu.cli.record import FORMAT, Record
+
+ERROR = "error"
+_START = b'{"format": '
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What is kept in memory of a job's latest line."""
+
+    status: str
+    error: str | None
+    max_cycle: int | None
+
+    @classmethod
+    def of(cls, record: Record) -> "Entry":
+        return cls(record["status"], record["error"], record["inputs"].get("max_cycle"))
+
+
+class Ledger:
+    """Lines are only ever added, each in one piece."""
+
+    def __init__(self, stream: BinaryIO, path: Path) -> None:
+        self._stream, self._path = stream, path
+        self.entries: dict[str, Entry] = {}
+        self._read()
+
+    def is_finished(self, key: str, max_cycle: int) -> bool:
+        """A job is run again after an error, or if it ran out of steps and now has more."""
+        entry = self.entries.get(key)
+        if entry is None or entry.status == ERROR:
+            return False
+        return entry.status != "max_iterations" or max_cycle <= (entry.max_cycle or 0)
+
+    def add(self, record: Record) -> None:
+        entry = Entry.of(record)
+        if entry.status == ERROR and entry == self.entries.get(record["job"]):
+            return
+        self._append(json.dumps(record, allow_nan=False).encode() + b"\n")
+        self.entries[record["job"]] = entry
+
+    def _append(self, data: bytes) -> None:
+        try:
+            self._stream.write(data)
+            self._stream.flush()
+            os.fsync(self._stream.fileno())
+        except OSError as error:
+            raise OSError(f"cannot write {self._path}: {error.strerror}") from error
+
+    def _read(self) -> None:
+        self._stream.seek(0)
+        whole, line = 0, b"\n"
+        for number, line in enumerate(self._stream, 1):
+            try:
+                if line.strip():
+                    self._remember(json.loads(line.decode("utf-8-sig")), number)
+            except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+                start = line.rstrip(b"\0")[: len(_START)]
+                is_cut = isinstance(error, json.JSONDecodeError) and not line.endswith(b"\n")
+                if is_cut and _START.startswith(start):
+                    self._stream.truncate(whole)  # the run was killed as it wrote this line
+                    return
+                raise ValueError(
+                    f"{self._path}:{number}: this is not a result of otr-gpu batch; the file is "
+                    "left as it is; correct the line, or name another --output"
+                ) from error
+            whole += len(line)
+        if not line.endswith(b"\n"):
+            self._append(b"\n")
+
+    def _remember(self, record: Record, number: int) -> None:
+        if record["format"] > FORMAT:
+            raise NotImplementedError(
+                f"{self._path}:{number}: this line has format {record['format']}; upgrade otr-gpu"
+            )
+        self.entries[record["job"]] = Entry.of(record)
+
+
+@contextmanager
+def open_ledger(path: Path) -> Iterator[Ledger]:
+    if path.exists() and not path.is_file():
+        raise ValueError(f"--output must be a regular file, which a rerun can read, not {path}")
+    with path.open("a+b") as stream:
+        try:
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            raise ValueError(f"another batch is writing {path}; wait, or name another") from error
+        except OSError:
+            pass  # some cluster file systems have no locks
+        yield Ledger(stream, path)

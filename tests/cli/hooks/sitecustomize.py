@@ -1,0 +1,47 @@
+"""Loaded by every Python process that the command's tests start, to watch it and to kill it."""
+
+import os
+import signal
+import sys
+
+_renames = []
+
+
+def _audit(event, arguments):
+    if event in ("socket.bind", "socket.connect", "socket.sendto"):
+        if isinstance(arguments[1], tuple):
+            host = arguments[1][0] or "every-interface"
+            with open(os.environ["TEST_SOCKET_LOG"], "a") as log:
+                print(host, file=log)
+            if host != "127.0.0.1":
+                raise OSError(f"the tests allow only loopback, not {host}")
+    elif event == "os.rename" and str(arguments[1]).endswith(".chk"):
+        _renames.append(arguments[1])
+        if str(len(_renames)) == os.environ.get("TEST_KILL_IN_WRITE"):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def _watch_worker():
+    """A molecule titled "fatal" kills its worker. The others report the threads that they had."""
+    from threadpoolctl import threadpool_info
+
+    from otr_gpu.cli.calculation import Calculation
+
+    optimized = Calculation._optimized
+
+    def watched(self):
+        if self.structure.title == "fatal":
+            os.kill(os.getpid(), signal.SIGKILL)
+        self.display.warn(f"threads {max(pool['num_threads'] for pool in threadpool_info())}")
+        return optimized(self)
+
+    Calculation._optimized = watched
+
+
+sys.addaudithook(_audit)
+# A signal that the test run itself ignores would be ignored by the command too.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if os.environ.get("TEST_WATCH_WORKERS") and (
+    "--multiprocessing-fork" in sys.orig_argv or "worker" in sys.orig_argv
+):
+    _watch_worker()

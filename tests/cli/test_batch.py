@@ -1,0 +1,198 @@
+"""What a batch runs, skips and records. Here the jobs run in this process, without Dask."""
+
+import fcntl
+import os
+import random
+import shutil
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from otr_gpu.cli.batch import cluster, dispatch, layout, worker
+from otr_gpu.hosts.jobs.settings import Settings
+from tests.cli.samples import DATA, WATER, WATER_ENERGY, assert_keeps, lines_of, waters
+
+SAMPLE = DATA / "batch_format_1.jsonl"
+
+
+@pytest.fixture
+def batch(command, monkeypatch):
+    """`outcome.ran` names the jobs that were calculated."""
+    ran = []
+
+    def results(_client, jobs, settings, _warn):
+        ran.extend(job.name for job in jobs)
+        return ((job, worker.run_job(job, settings)) for job in jobs)
+
+    host = SimpleNamespace(address="here", memory_manager=SimpleNamespace(memory_limit=0))
+    client = SimpleNamespace(nthreads=lambda: {"here": 1})
+    monkeypatch.setattr("distributed.get_worker", lambda: host)
+    monkeypatch.setattr(cluster, "local_cluster", lambda _: nullcontext(client))
+    monkeypatch.setattr(dispatch, "results", results)
+
+    def run(*arguments):
+        ran.clear()
+        fixed = ("--basis", "6-31g", "--device", "cpu", "--threads", "1", "--output", "out.jsonl")
+        outcome = command("batch", *fixed, *arguments)
+        outcome.ran = ran[:]
+        return outcome
+
+    Path("input.xyz").write_text(WATER + "1\n\nQq 0 0 0\n")
+    return run
+
+
+def test_format_1_is_kept_and_still_counts_as_finished(batch):
+    batch("input.xyz")
+    for sample, record in zip(lines_of(SAMPLE), lines_of("out.jsonl"), strict=True):
+        assert_keeps(sample, record)
+    shutil.copy(SAMPLE, "out.jsonl")
+    assert batch("input.xyz").ran == []
+    assert Path("out.jsonl").read_bytes() == SAMPLE.read_bytes()
+
+
+def test_files_folders_and_frames_and_a_bad_one_costs_only_itself(batch):
+    Path("set/deep/.git").mkdir(parents=True)
+    shutil.copy(DATA / "hydroxide" / "ion.gjf", "set/deep")
+    for name, text in {
+        "set/b.XYZ": "He 0 0 0",
+        "set/empty.xyz": "",
+        "set/heavy.xyz": "U 0 0 0",
+        "set/notes.txt": "no molecule",
+        "set/._b.xyz": "hidden",
+        "set/deep/.git/a.xyz": "hidden",
+    }.items():
+        Path(name).write_text(text)
+    outcome = batch("set", "input.xyz", "./set/b.XYZ")
+    records = {(r["inputs"]["file"], r["inputs"]["frame"]): r for r in lines_of("out.jsonl")}
+    assert {place: record["status"] for place, record in records.items()} == {
+        ("set/b.XYZ", 1): "minimum",
+        ("set/deep/ion.gjf", 1): "minimum",
+        ("set/empty.xyz", 1): "error",
+        ("set/heavy.xyz", 1): "error",
+        ("input.xyz", 1): "minimum",
+        ("input.xyz", 2): "error",
+    }
+    assert records["input.xyz", 1]["energy"] == pytest.approx(WATER_ENERGY, abs=1e-8)
+    assert records["set/deep/ion.gjf", 1]["inputs"]["multiplicity"] == 3
+    summary = outcome.out.partition("\n\n")[2]
+    assert outcome.status == 1
+    for expected in ("minima  3", "errors           3", "input.xyz:8: unknown", "heavy.xyz: the b"):
+        assert expected in summary
+
+
+def test_a_rerun_does_only_what_is_new_changed_or_failed(batch, folder, monkeypatch):
+    batch("input.xyz")
+    Path("input.xyz").write_text("".join(waters(2)))
+    assert batch("input.xyz").ran == ["input.xyz#2"]
+    Path("input.xyz").write_text(WATER + waters(3)[2])
+    assert batch("input.xyz").ran == ["input.xyz#2"]
+    shutil.move(folder, moved := folder.with_name("moved"))
+    monkeypatch.chdir(moved.parent)
+    again = batch(moved, "--output", "moved/out.jsonl", "--basis", "6-31G", "--max-memory", "900")
+    assert (again.status, again.ran, "2 of them skipped" in again.out) == (0, [], True)
+    assert len(batch(moved, "--output", "moved/out.jsonl", "--basis", "sto-3g").ran) == 2
+
+
+def test_a_job_out_of_steps_runs_again_only_with_more(batch):
+    runs = [batch("input.xyz", "--max-cycle", limit) for limit in (1, 1, 50, 1)]
+    assert [len(run.ran) for run in runs] == [1, 0, 1, 0]
+    assert "input.xyz#1: out of iterations" in runs[1].out
+
+
+@pytest.mark.parametrize("cut", [1, 2, 700, -5])
+def test_a_line_cut_by_a_kill_is_made_good(batch, cut):
+    first, last = SAMPLE.read_bytes().splitlines(keepends=True)
+    Path("out.jsonl").write_bytes(first + last[:-cut])
+    assert len(batch("input.xyz").ran) == (cut != 1)
+    assert [record["status"] for record in lines_of("out.jsonl")] == ["error", "minimum"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("my notes", "out.jsonl:1: this is not a result of otr-gpu batch"),
+        ('{"format": 1, "energy": -1.0}', "out.jsonl:1: this is not a result"),
+        (SAMPLE.read_text().replace("}\n", "\n", 1), "out.jsonl:1: this is not a result"),
+        ('{"format": 2}\n', "format 2; upgrade"),
+    ],
+    ids=["text", "other JSON", "damaged", "later"],
+)
+def test_any_other_output_is_left_alone(batch, content, message):
+    Path("out.jsonl").write_text(content)
+    batch("input.xyz").assert_refused(message)
+    assert Path("out.jsonl").read_text() == content
+
+
+def test_two_batches_do_not_share_an_output(batch):
+    with open("out.jsonl", "w") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        batch("input.xyz").assert_refused("another batch is writing")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("none.xyz", "no such file or folder"),
+        ("--basis def2-spv", "did you mean def2-svp"),
+        ("--xc b3lpy", "did you mean b3lyp"),
+        ("--solvent watr", "did you mean water"),
+        ("--multiplicity 0", "at least 1"),
+        ("--workers 0", "at least 1"),
+        ("--output none/out.jsonl", "cannot write"),
+        ("--output input.xyz", "it is also an input"),
+    ],
+)
+def test_a_mistake_that_would_spoil_every_job_stops_the_command(batch, flags, message):
+    batch("input.xyz", *flags.split()).assert_refused(message)
+    assert os.listdir() == ["input.xyz"]
+
+
+def test_without_dask_the_extra_is_named(batch, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    batch("input.xyz").assert_refused("pip install '.[cluster]'")
+
+
+@pytest.mark.parametrize(
+    ("gpus", "workers", "threads", "jobs", "expected"),
+    [
+        ((), None, None, 99, ((None,) * 8, 1, False)),
+        ((), None, None, 2, ((None,) * 2, 4, False)),
+        ((), 3, None, 99, ((None,) * 3, 2, False)),
+        ((), None, 4, 99, ((None,) * 2, 4, False)),
+        ((), 8, 4, 99, ((None,) * 2, 4, True)),
+        (("2", "5"), None, None, 99, (("2", "5"), 4, False)),
+        (("2", "5"), 3, 8, 99, (("2", "5"), 4, True)),
+    ],
+)
+def test_how_eight_cores_are_shared(gpus, workers, threads, jobs, expected):
+    plan = layout.plan(layout.Machine(8, 1e5, gpus), Settings("b", threads=threads), workers, jobs)
+    assert (plan.gpus, plan.settings.threads, bool(plan.warning)) == expected
+
+
+def test_no_request_oversubscribes_cores_or_memory():
+    choose = random.Random(0)
+    for _ in range(300):
+        machine = layout.Machine(choose.randint(1, 64), choose.uniform(1e3, 1e5), ())
+        workers, threads = (choose.choice([None, choose.randint(1, 99)]) for _ in range(2))
+        plan = layout.plan(machine, Settings("b", threads=threads), workers, choose.randint(1, 99))
+        assert 1 <= len(plan.gpus) * plan.settings.threads <= machine.cores
+        assert len(plan.gpus) * plan.settings.max_memory < machine.memory
+
+
+@pytest.mark.parametrize(
+    ("visible", "expected"), [(None, ("0", "1")), ("3, GPU-ab", ("3", "GPU-ab"))]
+)
+def test_each_visible_gpu_gets_a_worker_that_sees_only_it(monkeypatch, visible, expected):
+    monkeypatch.setattr(layout, "choose_device", lambda _: SimpleNamespace(name="gpu"))
+    monkeypatch.setattr(layout.detect, "visible_gpus", lambda: ["first", "second"])
+    monkeypatch.setattr(cluster, "SpecCluster", lambda workers, **_: workers.values())
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    if visible:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    plan = layout.plan(layout.this_machine("auto"), Settings("b"), None, 99)
+    specs = cluster._spec_cluster(plan, "scratch")
+    assert tuple(spec["options"]["env"]["CUDA_VISIBLE_DEVICES"] for spec in specs) == expected
+    assert plan.settings.device == "gpu"

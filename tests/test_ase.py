@@ -1,0 +1,118 @@
+"""The ASE calculator, against PySCF, finite differences and ASE's own drivers."""
+
+import numpy as np
+import pyscf
+import pytest
+from ase import Atoms, units
+from ase.calculators.calculator import SCFError
+from ase.io import read
+from ase.md.verlet import VelocityVerlet
+from ase.optimize import BFGS
+
+from otr_gpu.ase import TrustRegion
+
+
+def water(**parameters):
+    positions = [(0, 0.02, 0), (0.1, -0.76, 0.59), (0, 0.8, 0.55)]
+    return Atoms("OH2", positions, calculator=TrustRegion(**{"basis": "sto-3g", **parameters}))
+
+
+def test_energy_forces_and_dipole_are_those_of_pyscf():
+    atoms = water()
+    mol = pyscf.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), verbose=0)
+    mf = mol.RHF().run(conv_tol=1e-12)
+    forces = -mf.nuc_grad_method().kernel() * units.Hartree / units.Bohr
+    assert atoms.get_potential_energy() == pytest.approx(mf.e_tot * units.Hartree, abs=1e-7)
+    first = atoms.calc.mf
+    np.testing.assert_allclose(atoms.get_forces(), forces, atol=1e-4)
+    np.testing.assert_allclose(atoms.get_dipole_moment(), mf.dip_moment() * units.Debye, atol=1e-5)
+    assert atoms.calc.mf is first
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"xc": "pbe", "grid_level": 0},
+        {"charge": 1, "method": "rohf"},
+        *(
+            pytest.param(parameters, marks=pytest.mark.slow)
+            for parameters in (
+                {"charge": 1, "xc": "b3lyp-d3bj", "grid_level": 1, "density_fit": True},
+                {"charge": 1, "xc": "pbe0", "grid_level": 1, "method": "rohf"},
+                {"solvent": "water"},
+                {"solvent": "water", "solvent_model": "smd", "xc": "pbe", "grid_level": 1},
+                {"x2c": True},
+            )
+        ),
+    ],
+    ids=str,
+)
+def test_forces_are_the_slope_of_the_energy(parameters):
+    atoms, direction = water(**parameters), np.random.default_rng(0).standard_normal((3, 3))
+    slope, start, energies = -np.vdot(atoms.get_forces(), direction), atoms.get_positions(), []
+    for step in (1e-4, -1e-4):
+        atoms.positions = start + step * direction
+        energies.append(atoms.get_potential_energy())
+    assert slope == pytest.approx((energies[0] - energies[1]) / 2e-4, abs=2e-4)
+
+
+def test_an_optimizer_finds_the_known_bond_length(tmp_path):
+    """Szabo and Ostlund give 1.346 bohr for H2 in STO-3G."""
+    atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.8)], calculator=TrustRegion(basis="sto-3g"))
+    assert BFGS(atoms, logfile=None, trajectory=str(tmp_path / "a.traj")).run(fmax=1e-3, steps=20)
+    assert atoms.get_distance(0, 1) / units.Bohr == pytest.approx(1.346, abs=5e-4)
+    assert read(tmp_path / "a.traj").get_potential_energy() == atoms.get_potential_energy()
+
+
+def test_dynamics_conserves_energy_and_reuses_orbitals():
+    atoms = water()
+    start, cold = atoms.get_total_energy(), atoms.calc.mf.result.history[0].value
+    VelocityVerlet(atoms, 0.2 * units.fs).run(6)
+    assert abs(atoms.get_total_energy() - start) < 0.01 * atoms.get_kinetic_energy()
+    assert atoms.calc.mf.result.history[0].value - atoms.calc.mf.e_tot < 1e-4
+    assert cold - start / units.Hartree > 1e-2
+
+
+def test_charge_and_spin_come_from_the_parameters_or_else_the_atoms():
+    atoms = water()
+
+    def state():
+        atoms.get_potential_energy()
+        return atoms.calc.mf.mol.charge, atoms.calc.mf.mol.spin
+
+    assert state() == (0, 0)
+    atoms.set_initial_magnetic_moments([2, 0, 0])
+    assert state() == (0, 2)
+    atoms.set_initial_charges([0, 1, 1])
+    assert state() == (2, 2)
+    atoms.info = {"charge": 1, "multiplicity": 2}
+    assert state() == (1, 1)
+    atoms.calc.set(charge=0, multiplicity=1)
+    assert state() == (0, 0)
+
+
+def test_one_calculator_serves_different_molecules():
+    atoms, helium = water(), Atoms("He")
+    atoms.get_forces()
+    helium.calc = atoms.calc
+    assert helium.get_potential_energy() / units.Hartree == pytest.approx(-2.807784, abs=1e-6)
+
+
+def test_what_is_no_minimum_gives_no_energy():
+    atoms = water(max_cycle=1)
+    for _ in range(2):
+        with pytest.raises(SCFError, match="out of iterations"):
+            atoms.get_forces()
+
+
+def test_mistakes_are_named():
+    with pytest.raises(TypeError, match="did you mean density_fit"):
+        water(densityfit=True)
+    with pytest.raises(ValueError, match="method must be one of"):
+        water(method="mp2")
+    with pytest.raises(ValueError, match="the charge must be an integer"):
+        water(charge=0.5).get_forces()
+    atoms = water()
+    atoms.pbc = True
+    with pytest.raises(NotImplementedError, match="periodic"):
+        atoms.get_forces()
