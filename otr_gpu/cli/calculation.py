@@ -55,7 +55,7 @@ class Calculation:
             self._plain = methods.build_mean_field(self.mol, settings)
             self.checkpoint = CheckpointFile(checkpoint, self.mol, settings) if checkpoint else None
             self.resumed = self.checkpoint.stored if self.checkpoint else None
-            self._density = self._guessed_density(guess) if guess and not self.resumed else None
+            self._density = self._guessed_density(guess) if guess else None
             self.device = choose_device(settings.device)
         self.best = Best(self.resumed)
         self.timings = {"setup": self._seconds()}
@@ -89,6 +89,17 @@ class Calculation:
         level = "/".join(filter(None, (settings.xc, settings.basis)))
         return f"{formula(self.structure.elements)}, {method} {level}"
 
+    @property
+    def final_method(self) -> str:
+        """Such as "complex UHF", after external instabilities were followed."""
+        orbitals = Orbitals.of(self.mf)
+        name = methods.method_name(orbitals.reference(self.mol), self.settings)
+        return "complex " * orbitals.is_complex + name
+
+    @property
+    def spin_square(self) -> float | None:
+        return self.mf and max(float(self.mf.spin_square()[0].real), 0.0)
+
     @contextmanager
     def _running(self) -> Iterator[None]:
         display = self.display
@@ -104,8 +115,9 @@ class Calculation:
     def _optimized(self) -> Any:
         run = runs.Runner(self._plain, self.settings, self.device.name, self._observe, sys.stdout)
         if self.checkpoint is None or self.resumed is None:
-            return run.from_density(self._density)
-        return run.resumed(self.resumed.orbitals(), self.checkpoint.was_finished)
+            return run.from_guess(self._density)
+        stored, finished = self.resumed, self.checkpoint.was_finished
+        return run.resumed(stored.orbitals(), stored.energy, finished, self._density)
 
     def _observe(self, iteration: Iteration, point: Any) -> None:
         self.history.append(Step(iteration, self._seconds()))
@@ -115,6 +127,8 @@ class Calculation:
                 self.checkpoint.update(self.best.point)
             except OSError as error:  # the disk may have room again at the next step
                 self.display.warn(str(error))
+        if iteration.number == 0:
+            self.display.say(report.TABLE_HEADER)
         self.display.iteration(iteration)
         signals.stop_if_received()
 
@@ -129,8 +143,8 @@ class Calculation:
             say(f"using the ECP of {self.settings.basis} for {', '.join(mol.ecp)}")
         say(f"running on the {self.device.name.upper()}: {self.device.reason}")
         if self.checkpoint and self.resumed:
-            say(f"resuming from {self.checkpoint.path}, at {self.resumed.energy:.10f} Eh")
-        say(report.TABLE_HEADER)
+            repeated = "; the starts are repeated" * (self.settings.starts > 1)
+            say(f"resuming from {self.checkpoint.path}, at {self.resumed.energy:.10f} Eh{repeated}")
 
     def _guessed_density(self, path: Path) -> Any:
         stored = read_checkpoint(path)
@@ -138,8 +152,6 @@ class Calculation:
             raise ValueError(
                 f"{path} is no guess for this molecule: it needs the same atoms in the same order"
             )
-        if stored.orbitals.is_complex or stored.orbitals.reference(stored.mol) == "ghf":
-            raise ValueError(f"{path} is no guess: its orbitals are complex or generalized")
         return density_guess(stored.mol, stored.orbitals, self.mol)
 
     def _seconds(self) -> float:

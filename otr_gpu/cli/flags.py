@@ -85,6 +85,12 @@ def add_search(parser: argparse.ArgumentParser, guess_files: bool = True) -> Any
         )
     else:
         add("--guess", type=str.lower, choices=GUESSES, help="(default: minao)")
+    add("--starts", type=int, metavar="N", help="look for lower minima from N starts (default: 1)")
+    add(
+        "--follow-external",
+        action="store_true",
+        help="go on to unrestricted, generalized or complex orbitals where they are lower",
+    )
     add("--conv-tol", type=float, metavar="E", help="on the energy, in hartree (default: 1e-9)")
     add(
         "--conv-tol-grad",

@@ -4,17 +4,20 @@ import json
 import math
 import platform
 import sys
+from collections.abc import Mapping
 from dataclasses import asdict
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import otr_gpu
+from otr_gpu.cli.display import Display
 from otr_gpu.hosts.jobs.settings import Settings
 from otr_gpu.hosts.jobs.structure import Structure, formula
-from otr_gpu.solver.results import Result, Status, Verdict
+from otr_gpu.hosts.mean_field.records import Audit, Minimum
+from otr_gpu.solver.results import Status, Verdict
 
 if TYPE_CHECKING:
     from otr_gpu.cli.calculation import Calculation, Step
+    from otr_gpu.hosts.jobs.orbitals import Orbitals
 
 FORMAT = 1
 
@@ -22,59 +25,60 @@ Record = dict[str, Any]
 
 
 def scf_record(calculation: "Calculation") -> Record:
-    mf, mol, exact = calculation.mf, calculation.mol, calculation.best.exact
-    inputs = inputs_of(calculation.structure, calculation.settings)
+    mf, mol, best = calculation.mf, calculation.mol, calculation.best
+    result = mf.result if mf else None
+    inputs = _inputs(calculation.structure, calculation.settings)
     inputs |= {"charge": mol.charge, "multiplicity": abs(mol.spin) + 1}
     inputs["guess"] = str(calculation.guess or calculation.settings.guess)
     return {
         "format": FORMAT,
-        "energy": exact and exact.energy,
-        "spin_square": mf and max(float(mf.spin_square()[0]), 0.0),
-        **_verdict(mf and mf.result),
+        "energy": best.exact and best.exact.energy,
+        "spin_square": calculation.spin_square,
+        "status": (result.status if result else Status.STOPPED).value,
+        "converged": bool(result and result.converged),
+        **_verdict(result and result.verdict),
+        "stable": bool(result and result.stable),
+        "aufbau": result and result.aufbau,
+        **_kind(mol, best.point.orbitals() if mf and best.point else None),
+        "external": _external(result.external if result else {}),
+        "followed": list(result.followed if result else ()),
+        "minima": list(map(_minimum, result.minima if result else ())),
+        "exact_builds": result and result.exact.points + result.exact.products,
         "resumed": calculation.resumed is not None,
-        "device": calculation.device.name,
-        "molecule": molecule_of(mol),
-        "inputs": inputs,
-        "warnings": calculation.display.warnings,
-        "versions": versions(calculation.device.name),
-        "timings": {name: round(seconds, 3) for name, seconds in calculation.timings.items()},
+        "molecule": _molecule(mf.mol if mf else mol),
+        **context(
+            calculation.device.name, inputs, calculation.display.warnings, calculation.timings
+        ),
         "history": [_step(number, step) for number, step in enumerate(calculation.history)],
     }
 
 
-def inputs_of(structure: Structure, settings: Settings) -> Record:
+def check_record(audit: Audit, mol: Any, orbitals: "Orbitals") -> Record:
     return {
-        "file": structure.file,
-        "frame": structure.frame,
-        "title": structure.title,
-        "elements": structure.elements,
-        "positions": structure.positions,
-        **asdict(settings),
+        "format": FORMAT,
+        "energy": float(audit.energy),
+        "gradient_norm": audit.gradient_norm,
+        "stationary": bool(audit.stationary),
+        **_verdict(audit.internal),
+        "aufbau": audit.aufbau,
+        **_kind(mol, orbitals),
+        "external": _external(audit.external),
+        "molecule": _molecule(mol),
     }
 
 
-def molecule_of(mol: Any) -> Record:
-    return {
-        "formula": formula(mol.elements),
-        "electrons": int(mol.nelectron),
-        "basis_functions": int(mol.nao),
-        "ecp": sorted(mol.ecp),
-        "point_group": mol.groupname if mol.symmetry else None,
-    }
-
-
-def eigenvalue_of(verdict: Verdict | None) -> float | None:
-    """JSON has no infinity, which is the lowest eigenvalue where there are no rotations."""
-    is_finite = verdict is not None and math.isfinite(verdict.lowest_eigenvalue)
-    return float(verdict.lowest_eigenvalue) if verdict and is_finite else None
-
-
-@cache
-def versions(device: str) -> dict[str, str]:
-    found = {"otr_gpu": otr_gpu.__version__, "python": platform.python_version()}
+def context(device: str, inputs: Record, warnings: list[str], timings: dict[str, float]) -> Record:
+    """The keys that say how a result came about."""
+    versions = {"otr_gpu": otr_gpu.__version__, "python": platform.python_version()}
     for module in ("numpy", "pyscf", *(("cupy", "gpu4pyscf") if device == "gpu" else ())):
-        found[module] = str(getattr(sys.modules.get(module), "__version__", "unknown"))
-    return found
+        versions[module] = str(getattr(sys.modules.get(module), "__version__", "unknown"))
+    return {
+        "inputs": inputs,
+        "warnings": warnings,
+        "device": device,
+        "versions": versions,
+        "timings": {name: round(seconds, 3) for name, seconds in timings.items()},
+    }
 
 
 def as_json(record: Record) -> str:
@@ -88,15 +92,58 @@ def as_json(record: Record) -> str:
     return "{\n" + ",\n".join(f'  "{key}": {value_of(v)}' for key, v in record.items()) + "\n}"
 
 
-def _verdict(result: Result | None) -> Record:
-    verdict = result.verdict if result else None
+def print_json(record: Record) -> None:
+    Display(sys.stdout).say(as_json(record))
+
+
+def _inputs(structure: Structure, settings: Settings) -> Record:
     return {
-        "status": (result.status if result else Status.STOPPED).value,
-        "converged": bool(result and result.converged),
-        "stable": bool(result and result.stable),
-        "lowest_eigenvalue": eigenvalue_of(verdict),
+        "file": structure.file,
+        "frame": structure.frame,
+        "title": structure.title,
+        "elements": structure.elements,
+        "positions": structure.positions,
+        **asdict(settings),
+    }
+
+
+def _molecule(mol: Any) -> Record:
+    return {
+        "formula": formula(mol.elements),
+        "electrons": int(mol.nelectron),
+        "basis_functions": int(mol.nao),
+        "ecp": sorted({name for i, name in enumerate(mol.elements) if mol.atom_nelec_core(i)}),
+        "point_group": mol.groupname if mol.symmetry else None,
+    }
+
+
+def _kind(mol: Any, orbitals: "Orbitals | None") -> Record:
+    return {
+        "reference": orbitals and orbitals.reference(mol),
+        "complex": orbitals and orbitals.is_complex,
+    }
+
+
+def _verdict(verdict: Verdict | None) -> Record:
+    """JSON has no infinity, which is the lowest eigenvalue where there are no rotations."""
+    lowest = float(verdict.lowest_eigenvalue) if verdict else math.inf
+    return {
+        "stable": bool(verdict and verdict.stable),
+        "lowest_eigenvalue": lowest if math.isfinite(lowest) else None,
         "hessian": verdict and verdict.hessian,
-        "exact_builds": result and result.exact.points + result.exact.products,
+    }
+
+
+def _external(verdicts: Mapping[str, Verdict]) -> Record:
+    return {name: _verdict(verdict) for name, verdict in verdicts.items()}
+
+
+def _minimum(minimum: Minimum) -> Record:
+    return {
+        "energy": float(minimum.energy),
+        "spin_square": max(float(minimum.spin_square), 0.0),
+        "verified": minimum.verified,
+        "starts": minimum.count,
     }
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from otr_gpu.cli import exits, files, flags, plot, signals
 from otr_gpu.cli.display import Display, display_on
-from otr_gpu.cli.record import Record, as_json, scf_record
+from otr_gpu.cli.record import Record, as_json, print_json, scf_record
 from otr_gpu.hosts.jobs.settings import Settings
 from otr_gpu.hosts.jobs.structure import Structure
 from otr_gpu.hosts.mean_field import report
@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
         record = scf_record(calculation)
         written = _write_outputs(calculation, record, args)
         if args.json:
-            Display(sys.stdout).say(as_json(record))
+            print_json(record)
     if calculation.mf is None:
         signals.stop_if_received()
     if not written:
@@ -98,9 +98,18 @@ def _summarize(calculation: "Calculation") -> None:
         else:
             say(f"\nstopped at {best.energy:.10f} Eh; the same command resumes from there")
         return
+    result, group = mf.result, mf.mol.groupname if mf.mol.symmetry else None
+    if result.minima:
+        say("\n" + "\n".join(report.minima_lines(result.minima)))
     say(f"\nenergy   {mf.e_tot:.10f} Eh")
-    say(f"<S^2>    {max(float(mf.spin_square()[0]), 0.0):.6f}")
-    say(f"verdict  {report.verdict_line(mf.result, mf.mol.groupname if mf.mol.symmetry else None)}")
+    say(f"<S^2>    {calculation.spin_square:.6f}")
+    say(f"verdict  {report.verdict_line(result, group)}")
+    if calculation.settings.follow_external:
+        say(
+            f"orbitals {calculation.final_method}; followed: {', '.join(result.followed) or 'none'}"
+        )
+    for line in report.external_lines(result.external):
+        say(f"external {line}")
     say(f"work     {report.work_line(mf.result)}")
     say(f"time     {calculation.timings['total']:.1f} s")
 
@@ -134,5 +143,10 @@ def _write_molden(calculation: "Calculation", path: Path) -> None:
 
     assert calculation.best.point is not None
     orbitals = calculation.best.point.orbitals()
+    if not orbitals.are_ordinary(calculation.mol):
+        calculation.display.warn(
+            f"{path} holds natural orbitals: the format has no complex or generalized ones"
+        )
+        orbitals = orbitals.natural(calculation.mol)
     text = molden_text(calculation.mol, orbitals.mo_coeff, orbitals.mo_occ, orbitals.mo_energy)
     files.write_atomically(path, text)

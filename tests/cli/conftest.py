@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from otr_gpu.cli import main
+from otr_gpu.cli import files, main
 from tests.cli.samples import WATER
 
 
@@ -59,6 +59,19 @@ def scf(command):
         return command("scf", name, "--basis", "6-31g", "--device", "cpu", *flags)
 
     return run
+
+
+@pytest.fixture
+def writes(monkeypatch):
+    """Every content that a checkpoint has had."""
+    contents, write = [], files.write_atomically
+
+    def recorded(path, content):
+        contents.append(content)
+        write(path, content)
+
+    monkeypatch.setattr(files, "write_atomically", recorded)
+    return contents
 
 
 class Processes:

@@ -14,8 +14,9 @@ import numpy as np
 import pyscf
 import pytest
 
-from otr_gpu.cli import checkpointing, files
+from otr_gpu.cli import checkpointing
 from otr_gpu.cli.calculation import Calculation
+from otr_gpu.hosts.jobs import methods
 from otr_gpu.hosts.jobs.checkpoint import read_checkpoint
 from otr_gpu.solver.results import Iteration
 from tests.cli.samples import DATA, EXAMPLES, WATER, WATER_ENERGY
@@ -24,19 +25,6 @@ SAVING = ("--checkpoint", "a.chk")
 # Stretched triplet CrC has several minima, and is large enough for a surrogate.
 CRC = ("scf", EXAMPLES / "crc.xyz", "--basis", "cc-pvdz", "--spin", "2", "--json", *SAVING)
 CRC_ENERGY = -1081.0847649
-
-
-@pytest.fixture
-def writes(monkeypatch):
-    """Every content that a checkpoint has had."""
-    contents, write = [], files.write_atomically
-
-    def recorded(path, content):
-        contents.append(content)
-        write(path, content)
-
-    monkeypatch.setattr(files, "write_atomically", recorded)
-    return contents
 
 
 def test_pyscf_reads_each_accepted_step_and_each_resumes(scf, writes):
@@ -104,8 +92,6 @@ def test_a_run_that_ran_out_of_steps_goes_on(scf):
 
 def test_resuming_with_symmetry_still_tries_other_fillings(scf, writes, monkeypatch):
     """The saved orbitals are a minimum of an excited filling, which no rotation can leave."""
-    from otr_gpu.hosts.jobs import methods
-
     build = methods.build_mean_field
     with monkeypatch.context() as patch:
         excited = {"irrep_nelec": {"A1": 8, "B1": 0, "B2": 2}}

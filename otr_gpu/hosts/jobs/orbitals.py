@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from array_api_compat import is_cupy_array
-from pyscf.scf import addons
+from pyscf import scf
 
 from otr_gpu.device.arrays import HostArray, to_host
 from otr_gpu.hosts.mean_field import conventions
-from otr_gpu.scf.frame import canonicalize
+
+_SYMMETRY_TOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,10 @@ class Orbitals:
     def of(cls, mf: Any) -> "Orbitals":
         return cls(*map(on_host, (mf.mo_energy, mf.mo_coeff, mf.mo_occ)))
 
+    @property
+    def is_complex(self) -> bool:
+        return bool(np.iscomplexobj(self.mo_coeff))
+
     def reference(self, mol: Any) -> str:
         """The method that has this layout."""
         if self.mo_coeff.ndim == 3:
@@ -33,35 +39,48 @@ class Orbitals:
             return "ghf"
         return "rohf" if (self.mo_occ == 1).any() else "rhf"
 
-    @property
-    def is_complex(self) -> bool:
-        return bool(np.iscomplexobj(self.mo_coeff))
+    def are_ordinary(self, mol: Any) -> bool:
+        """Whether they are real, and each has one spin."""
+        return not self.is_complex and self.reference(mol) != "ghf"
+
+    def densities(self, mol: Any) -> HostArray:
+        """Return the real parts of the alpha and the beta density."""
+        coefficients, filled, reference = self.mo_coeff, self.mo_occ, self.reference(mol)
+        if reference == "ghf":
+            coefficients = coefficients.reshape(2, mol.nao, -1)
+        elif reference != "uhf":
+            filled = np.stack([np.minimum(filled, 1), np.maximum(filled - 1, 0)])
+        return ((coefficients * filled[..., None, :]) @ coefficients.conj().swapaxes(-1, -2)).real
+
+    def have_symmetry_of(self, mol: Any) -> bool:
+        """Whether they are ordinary, and no density couples two irreps of `mol`."""
+        if not mol.symmetry or not self.are_ordinary(mol):
+            return not mol.symmetry
+        overlap, densities = mol.intor_symmetric("int1e_ovlp"), self.densities(mol)
+        duals = [overlap @ functions for functions in mol.symm_orb]
+        couplings = (left.T @ densities @ right for left, right in combinations(duals, 2))
+        return all(np.abs(block).max() < _SYMMETRY_TOL for block in couplings)
+
+    def natural(self, mol: Any) -> "Orbitals":
+        """Return the real orbitals and fractional occupations of the same charge density."""
+        overlap = mol.intor_symmetric("int1e_ovlp")
+        basis = np.asarray(scf.hf.check_linear_dependency(overlap))
+        duals = overlap @ basis
+        numbers, vectors = np.linalg.eigh(duals.T @ self.densities(mol).sum(axis=0) @ duals)
+        return Orbitals(np.zeros_like(numbers), basis @ vectors[:, ::-1], np.abs(numbers[::-1]))
 
 
 def deferred_orbitals(point: Any) -> Callable[[], Orbitals]:
     """Keep what the orbitals of a solver's Point take, but none of its cached integrals."""
     determinant, fock = point.determinant, point.field.fock
-
-    def orbitals() -> Orbitals:
-        canonical, energies = canonicalize(determinant, fock)
-        return Orbitals(
-            *map(on_host, (conventions.joined(energies), *conventions.orbitals_of(canonical)))
-        )
-
-    return orbitals
+    return lambda: Orbitals(*map(on_host, conventions.orbitals_at(determinant, fock)))
 
 
 def density_guess(source: Any, orbitals: Orbitals, mol: Any) -> HostArray:
-    """Return the alpha and beta densities of real orbitals of `source`, for the same atoms in
-    another geometry or basis."""
+    """Carry the spin densities over to the same atoms in another geometry or basis."""
     moved = source.set_geom_(mol.atom_coords(), unit="bohr", symmetry=False, inplace=False)
-    if orbitals.mo_coeff.ndim == 3:
-        spins = list(zip(orbitals.mo_coeff, orbitals.mo_occ, strict=True))
-    else:
-        alpha = np.minimum(orbitals.mo_occ, 1)
-        spins = [(orbitals.mo_coeff, filled) for filled in (alpha, orbitals.mo_occ - alpha)]
-    projected = [(addons.project_mo_nr2nr(moved, each, mol), filled) for each, filled in spins]
-    return np.stack([(each * filled) @ each.T for each, filled in projected])
+    spins = orbitals.densities(source)
+    return np.stack([scf.addons.project_dm_nr2nr(moved, density, mol) for density in spins])
 
 
 def on_host(value: Any) -> HostArray:

@@ -9,10 +9,13 @@ from pyscf.lib import logger
 from otr_gpu.hosts import trust_region
 from otr_gpu.hosts.jobs.orbitals import Orbitals
 from otr_gpu.hosts.jobs.settings import Settings
-from otr_gpu.hosts.mean_field.start import has_symmetry
+from otr_gpu.hosts.mean_field import conversion
+from otr_gpu.hosts.mean_field.support import has_symmetry, reference_of
+from otr_gpu.scf.determinant import Reference
 from otr_gpu.solver.results import Iteration
 
 _SAME_ENERGY = 1e-8
+_RELEASED = {"uhf": Reference.UNRESTRICTED, "ghf": Reference.GENERALIZED}
 
 
 @dataclass(frozen=True)
@@ -25,29 +28,47 @@ class Runner:
     callback: Callable[[Iteration, Any], None] | None = None
     log: TextIO | None = None
 
-    def from_density(self, density: Any = None) -> Any:
-        """Without a density, start from the settings' guess."""
-        return self._run(self.plain, dm0=density)
+    def from_guess(self, density: Any = None) -> Any:
+        """Search from all starts. Without a density, the first is the settings' guess."""
+        return self._run(self.plain, self.settings.starts, dm0=density)
 
     def from_orbitals(self, orbitals: Orbitals) -> Any:
-        return self._run(self.plain, mo_coeff=orbitals.mo_coeff, mo_occ=orbitals.mo_occ)
+        """They may have lost constraints of `plain`, by following external instabilities."""
+        plain, mol = self.plain, self.plain.mol
+        reference = _RELEASED.get(orbitals.reference(mol), reference_of(plain))
+        if reference is not reference_of(plain) or not orbitals.have_symmetry_of(mol):
+            plain = conversion.with_reference(conversion.without_symmetry(plain), reference)
+        return self._run(plain, 1, mo_coeff=orbitals.mo_coeff, mo_occ=orbitals.mo_occ)
 
-    def resumed(self, orbitals: Orbitals, finished: bool) -> Any:
-        """Go on from the best orbitals of a run, and make up for what its search had left."""
+    def resumed(self, orbitals: Orbitals, energy: float, finished: bool, density: Any) -> Any:
+        """Go on from the best orbitals of a run, and make up for what its search had left.
+
+        Each of several starts is made from the minima before it. Only repeating them all, which
+        their seed makes possible, is sure to find what the unbroken search would have.
+        """
+        if self.settings.starts > 1:
+            searched = self.from_guess(density)
+            if searched.converged and searched.e_tot < energy + _SAME_ENERGY:
+                return searched
+            return _lower(searched, self.from_orbitals(orbitals))
         mf = self.from_orbitals(orbitals)
         if finished or not mf.converged or not _has_rival_filling(mf):
             return mf
-        searched = self.from_density()
-        return searched if searched.converged and searched.e_tot < mf.e_tot - _SAME_ENERGY else mf
+        return _lower(mf, self.from_guess(density))
 
-    def _run(self, plain: Any, **start: Any) -> Any:
-        mf = trust_region(plain, callback=self.callback)
+    def _run(self, plain: Any, starts: int, **start: Any) -> Any:
+        following = self.settings.follow_external
+        mf = trust_region(plain, callback=self.callback, starts=starts, follow_external=following)
         mf = mf.to_gpu() if self.device == "gpu" else mf
         if self.log is not None:
             mf.verbose, mf.stdout = logger.WARN, self.log
         mf.kernel(**start)
         mf.verbose, mf.stdout = plain.verbose, plain.stdout
         return mf
+
+
+def _lower(first: Any, second: Any) -> Any:
+    return second if second.e_tot < first.e_tot - _SAME_ENERGY * first.converged else first
 
 
 def _has_rival_filling(mf: Any) -> bool:

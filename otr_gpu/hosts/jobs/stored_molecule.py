@@ -1,22 +1,27 @@
 """The molecule in a PySCF checkpoint, read as data.
 
 PySCF's loader evaluates the user's input, which it stores as Python text. Beside that it stores
-the parsed atoms, basis and ECPs as plain JSON, and these are enough. Only numbers and element
-labels are handed on, as PySCF would take any other text for a file name or for more input.
+the parsed atoms, basis and ECPs as plain JSON, and these are enough. Only numbers, element
+labels and known names of basis sets are handed on, as PySCF would take any other text for a file
+name or for more input.
 """
 
+import ast
 import json
 import math
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pyscf import gto
 
+from otr_gpu.hosts.jobs.basis_sets import require_basis
 from otr_gpu.hosts.jobs.molecule import require_few_functions
 from otr_gpu.hosts.jobs.structure import formula, require_few_atoms
 
 _LABEL = re.compile(r"[\w@:*#^-]{1,32}")
+_LONGEST_LITERAL = 100_000
 _HIGHEST_SHELL = 12  # of PySCF's integrals
 _SAME_POSITION = 1e-6  # bohr
 
@@ -38,6 +43,7 @@ def load_molecule(text: str | bytes) -> tuple[Any, str | None]:
     )
     if not all(0 <= shell[0] <= _HIGHEST_SHELL for each in mol.basis.values() for shell in each):
         raise ValueError("a shell has an impossible angular momentum")
+    mol.basis = _by_name(mol.basis, stored.get("basis"))
     models = [atom[gto.NUC_MOD_OF] for atom in stored["_atm"]]
     mol.nucmod = {number: "G" for number, model in enumerate(models, 1) if model == gto.NUC_GAUSS}
     if stored.get("_nelectron") is not None:
@@ -62,6 +68,25 @@ def difference(stored: Any, mol: Any) -> str | None:
     # JSON has no tuples.
     ours, theirs = (json.dumps([m._basis, m._ecp, m.cart], sort_keys=True) for m in (mol, stored))
     return None if ours == theirs else "another basis set"
+
+
+def _by_name(functions: dict[str, Any], text: Any) -> Any:
+    """Put back the names of the stored functions, by which PySCF chooses a fitting basis."""
+    try:
+        names = ast.literal_eval(text[:_LONGEST_LITERAL])
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        return functions
+    named = dict(functions)
+    for label, data in functions.items():
+        name = names
+        if isinstance(names, dict):
+            keys = (label, label.rstrip("0123456789"), "default")
+            name = next((names[key] for key in keys if key in names), None)
+        with suppress(ValueError, TypeError):
+            require_basis(name, label)
+            if json.dumps(gto.format_basis({label: name})[label]) == json.dumps(data):
+                named[label] = name
+    return names if all(each == names for each in named.values()) else named
 
 
 def _label(value: Any) -> str:

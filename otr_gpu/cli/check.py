@@ -1,0 +1,82 @@
+"""`otr-gpu check`: the stability verdict of any PySCF checkpoint."""
+
+import argparse
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from threadpoolctl import threadpool_limits
+
+from otr_gpu.cli import exits, flags, record
+from otr_gpu.cli.display import display_on
+from otr_gpu.hosts import audit
+from otr_gpu.hosts.installation import choose_device
+from otr_gpu.hosts.jobs.settings import HAMILTONIAN, Settings
+from otr_gpu.hosts.jobs.structure import formula
+from otr_gpu.hosts.mean_field import report
+
+if TYPE_CHECKING:
+    from otr_gpu.hosts.jobs.checkpoint import Checkpoint
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "check",
+        help="check whether a PySCF checkpoint holds a minimum",
+        usage="%(prog)s FILE [options]",
+        description="Check the internal and external stability of the orbitals in a checkpoint, "
+        "and change nothing. The exit status is 0 only if they are internally stable.",
+    )
+    parser.add_argument("file", type=Path, metavar="FILE", help="the checkpoint")
+    parser.add_argument("--json", action="store_true", help="print the verdict as JSON")
+    note = "Those of the run that wrote the checkpoint. For one of otr-gpu's, none is needed."
+    flags.add_hamiltonian(parser.add_argument_group("method", note))
+    flags.add_resources(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from otr_gpu.hosts.jobs.checkpoint import read_checkpoint
+    from otr_gpu.hosts.jobs.methods import method_name
+    from otr_gpu.hosts.jobs.restoring import restored_mean_field
+
+    display = display_on(sys.stderr if args.json else sys.stdout)
+    began = time.perf_counter(), time.process_time()
+    with display.listening():
+        checkpoint = read_checkpoint(args.file)
+        settings = _settings(checkpoint, args)
+        device = choose_device(settings.device)
+    mol, orbitals = checkpoint.mol, checkpoint.orbitals
+    method = filter(None, (method_name(orbitals.reference(mol), settings), settings.xc))
+    display.say(f"{formula(mol.elements)}, {' '.join(method)}: {mol.nao} basis functions")
+    display.say(f"running on the {device.name.upper()}: {device.reason}")
+    with display.working("checking"), display.listening(), threadpool_limits(settings.threads):
+        try:
+            mf = restored_mean_field(checkpoint, settings, device.name)
+        except ValueError as error:
+            raise ValueError(f"cannot check {args.file}: {error}") from error
+        found = audit(mf, external=True)
+    display.say("\n" + "\n".join(report.audit_lines(found)))
+    if args.json:
+        timings = {"total": time.perf_counter() - began[0], "cpu": time.process_time() - began[1]}
+        inputs = {"file": str(args.file), **{name: getattr(settings, name) for name in HAMILTONIAN}}
+        verdict = record.check_record(found, mf.mol, orbitals)
+        context = record.context(device.name, inputs, display.warnings, timings)
+        record.print_json(verdict | context)
+    return 0 if found.internal.stable else exits.NOT_A_MINIMUM
+
+
+def _settings(checkpoint: "Checkpoint", args: argparse.Namespace) -> Settings:
+    """Our own checkpoints have theirs. The basis is always the stored one, whatever its name."""
+    state, given = checkpoint.state, flags.given_settings(args)
+    if state is None:
+        return Settings(basis="stored", **given)
+    if state.level != "exact":
+        raise ValueError(
+            f"{args.file} is from a run that was stopped between exact steps; "
+            "resume it with the same command"
+        )
+    resources = {"device": "auto", "threads": None, "max_memory": None}
+    return replace(state.settings, **{**resources, **given})
