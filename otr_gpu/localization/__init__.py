@@ -1,0 +1,1 @@
+"""The mathematics of orbital localization, in the array API."""

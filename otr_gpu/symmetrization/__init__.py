@@ -1,0 +1,1 @@
+"""The mathematics of orbital symmetrization (Greiner and Eriksen, arXiv:2302.13654)."""
