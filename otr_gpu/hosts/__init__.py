@@ -31,9 +31,12 @@ def trust_region(method: Any, **options: Any) -> Any:
     return import_module(f"{__name__}.{next(hosts, 'mean_field.wrapper')}").wrap(method, options)
 
 
-def audit(mf: Any, **options: Any) -> Any:
-    """Check the orbitals that a PySCF or gpu4pyscf mean field holds, and change nothing."""
-    return import_module(f"{__name__}.mean_field.audit").audit(mf, **options)
+def audit(mf: Any, external: bool = True, **options: Any) -> Any:
+    """Check the orbitals that a PySCF or gpu4pyscf mean field holds, and change nothing.
+
+    With `external`, the check also covers the less constrained references.
+    """
+    return import_module(f"{__name__}.mean_field.audit").audit(mf, external=external, **options)
 
 
 def localize(

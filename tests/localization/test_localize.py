@@ -136,7 +136,8 @@ def test_the_localizers_settings_apply():
     assert seen == sorted(seen)
     assert seen[-1] == pytest.approx(wrapped.cost_function())
     assert wrapped.kernel(orbitals[:, ::-1]) == pytest.approx(orbitals[:, ::-1], abs=1e-4)
-    assert wrapped.stability(return_status=True)[1]
+    unwrapped = wrapped.undo_trust_region()
+    assert (type(unwrapped), unwrapped.stability(return_status=True)[1]) == (lo.PM, True)
 
 
 def test_results_can_be_pickled():

@@ -10,6 +10,7 @@ from otr_gpu.device.arrays import HostArray
 
 _GRID_BLOCK = 2048
 _NEGLIGIBLE_AMPLITUDE = 1e-9  # of one AO's part in an orbital, over a block of points
+_NEGLIGIBLE_WEIGHT = 1e-18
 _NEGLIGIBLE_EIGENVALUE = 1e-10
 
 
@@ -49,10 +50,11 @@ def becke_matrices(mol: Any, orbitals: HostArray) -> Iterator[HostArray]:
         order = np.argsort(np.linalg.norm(points - centre, axis=1))
         matrix = np.zeros((mol.nao, mol.nao))
         for sign in (1, -1):
-            signed = order[sign * weights[order] > 0]
+            signed = order[sign * weights[order] > _NEGLIGIBLE_WEIGHT]
             for start in range(0, len(signed), _GRID_BLOCK):
                 block = signed[start : start + _GRID_BLOCK]
-                values = dft.numint.eval_ao(mol, points[block]).T
+                mask = dft.gen_grid.make_mask(mol, points[block])
+                values = dft.numint.eval_ao(mol, points[block], non0tab=mask).T
                 values *= np.sqrt(sign * weights[block])
                 norms = np.sqrt(np.einsum("mg,mg->m", values, values))
                 kept = np.flatnonzero(norms * reach > _NEGLIGIBLE_AMPLITUDE)

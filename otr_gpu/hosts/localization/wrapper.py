@@ -58,6 +58,13 @@ class TrustRegionLocalizer:
         announce("localization cost = %.12g: %s", abs(result.point.value), result.status.message)
         return self.mo_coeff
 
+    def undo_trust_region(self: Any) -> Any:
+        """Return a copy that is the plain localizer again, with the present orbitals."""
+        plain = lib.view(self, lib.drop_class(type(self), TrustRegionLocalizer))
+        vars(plain).pop("result", None)
+        del plain._trust_region_options
+        return plain
+
     def __reduce__(self: Any) -> Any:
         """Pickle cannot look up a class that was made on the fly."""
         return _blank, (lib.drop_class(type(self), TrustRegionLocalizer),), self.__getstate__()
