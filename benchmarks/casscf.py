@@ -1,7 +1,7 @@
 """CASSCF beside PySCF's own solver: python -m benchmarks.casscf [--repeats N] [case ...]
 
-Both start from the same orbitals, with default tolerances, on one thread. PySCF gets `fix_spin_`
-so that both solve for the same spin. Times are the least CPU time of the repeats.
+Both start from the same orbitals, with default tolerances, on one thread. PySCF gets `fix_spin_`,
+which slows it, only where it would end in another spin. A time is the least CPU time of N runs.
 """
 
 import argparse
@@ -61,10 +61,26 @@ CASES = {
 }
 
 
-def with_fixed_spin(mc):
-    peer, spin = mc.copy(), mc.mol.spin / 2
+def plain(mc):
+    peer = mc.copy()
     peer.fcisolver = mc.fcisolver.copy()
-    return peer.fix_spin_(ss=spin * (spin + 1))
+    return peer
+
+
+def with_fixed_spin(mc):
+    return plain(mc).fix_spin_(ss=spin_square(mc))
+
+
+def spin_square(mc):
+    return mc.mol.spin * (mc.mol.spin + 2) / 4
+
+
+def timed_peer(mc, repeats=1):
+    peer, seconds = timed(plain, mc, repeats)
+    found = peer.fcisolver.spin_square(peer.ci, mc.ncas, mc.nelecas)[0]
+    if abs(found - spin_square(mc)) < 1e-3:
+        return peer, seconds
+    return timed(with_fixed_spin, mc, repeats)
 
 
 def timed(prepare, mc, repeats):
@@ -78,14 +94,15 @@ def timed(prepare, mc, repeats):
 
 def row(name, repeats):
     mc = CASES[name]()
-    peer, peer_time = timed(with_fixed_spin, mc, repeats)
+    peer, peer_time = timed_peer(mc, repeats)
     ours, our_time = timed(otr_gpu.trust_region, mc, repeats)
     _, unchecked = timed(lambda mc: otr_gpu.trust_region(mc, stability=False), mc, repeats)
     work = ours.result.exact
     return (
         f"| {name} ({sum(mc.nelecas)},{mc.ncas}) | {mc.mol.nao} | {ours.e_tot:.6f} "
-        f"| {1e3 * (ours.e_tot - peer.e_tot):.3f}{'' if peer.converged else ' (unconverged)'} "
-        f"| {ours.result.status.value} | {work.points} / {work.products} | {peer_time:.2f} "
+        f"| {1e3 * (ours.e_tot - peer.e_tot):z.3f}{'' if peer.converged else ' (unconverged)'} "
+        f"| {ours.result.status.value} | {work.points} / {work.products} | {peer_time:.2f}"
+        f"{' with fix_spin_' if hasattr(peer.fcisolver, 'ss_value') else ''} "
         f"| {our_time / peer_time:.2f} | {unchecked / peer_time:.2f} |"
     )
 

@@ -11,7 +11,7 @@ from pyscf.mcscf import casci_symm, mc1step, mc1step_symm
 from otr_gpu.hosts.casscf import support
 from otr_gpu.hosts.casscf.calculation import optimize
 from otr_gpu.hosts.casscf.outcome import finish, labelled
-from otr_gpu.hosts.mean_field import report
+from otr_gpu.hosts.mean_field import copies, report
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Result, Status
 
@@ -58,6 +58,19 @@ class TrustRegionCASSCF:
         super().reset(mol)  # type: ignore[misc]
         return self
 
+    def undo_trust_region(self: Any) -> Any:
+        """Return the plain CASSCF, with the orbitals, CI vectors and energies that this one has."""
+        plain = lib.view(_independent_copy(self), lib.drop_class(type(self), TrustRegionCASSCF))
+        for name in ("_outcome", "_trust_region_options"):
+            vars(plain).pop(name, None)
+        return plain
+
+    def __reduce_ex__(self: Any, protocol: Any) -> Any:
+        """A pickle or a deep copy leaves out the callbacks, and `result` with its integrals."""
+        state = {**self.__getstate__(), "_outcome": None}
+        state["_trust_region_options"] = {**self._trust_region_options, "callback": None}
+        return copies.blank_instance, (copies.recipe_of(type(self)),), state
+
 
 def _drive(mc: Any, _: Any, *, ci0: Any, callback: Any, **__: Any) -> tuple[Any, ...]:
     """Stand in for PySCF's driver. Its other arguments are on `mc` too."""
@@ -83,12 +96,17 @@ def wrap(mc: Any, options: Mapping[str, Any]) -> Any:
     """Return a copy of `mc` with TrustRegionCASSCF mixed in. Wrapping again updates the options."""
     support.require_supported(mc)
     Options.from_keywords(options)  # a mistake shows now, not after the integrals are built
-    wrapped = mc.copy()
-    # A run leaves its energies and symmetry labels on the CI solvers.
-    wrapped.fcisolver = mc.fcisolver.copy()
-    if hasattr(mc.fcisolver, "fcisolvers"):
-        wrapped.fcisolver.fcisolvers = [solver.copy() for solver in mc.fcisolver.fcisolvers]
+    wrapped = _independent_copy(mc)
     wrapped._trust_region_options = {**getattr(mc, "_trust_region_options", {}), **options}
     if not isinstance(wrapped, TrustRegionCASSCF):
         lib.set_class(wrapped, (TrustRegionCASSCF, type(wrapped)))
     return wrapped
+
+
+def _independent_copy(mc: Any) -> Any:
+    """A run leaves its energies and symmetry labels on the CI solvers."""
+    duplicate = mc.copy()
+    duplicate.fcisolver = mc.fcisolver.copy()
+    if hasattr(mc.fcisolver, "fcisolvers"):
+        duplicate.fcisolver.fcisolvers = [solver.copy() for solver in mc.fcisolver.fcisolvers]
+    return duplicate

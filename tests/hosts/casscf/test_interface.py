@@ -2,6 +2,7 @@
 
 import gc
 import io
+import pickle
 import weakref
 
 import numpy as np
@@ -80,6 +81,31 @@ def test_every_entry_and_later_changes_keep_the_solver():
         assert changed.run().result.stable
     assert trust_region(mc, radius=0.1)._trust_region_options == {"seed": 1, "radius": 0.1}
     assert mc.copy().reset().result is None
+
+
+def test_unwrapping_and_pickling():
+    plain = casscf(LITHIUM_HYDRIDE.format(1.8), 2, 2)
+    mc = trust_region(plain, callback=lambda *_: None).run()
+    unwrapped, restored = mc.undo_trust_region(), pickle.loads(pickle.dumps(mc))
+    assert type(unwrapped) is type(plain)
+    assert unwrapped.kernel()[0] == pytest.approx(mc.e_tot, abs=1e-8)
+    assert (restored.e_tot, restored.result) == (mc.e_tot, None)
+    assert restored.run().result.stable
+
+
+def test_an_override_of_the_integrals_is_used():
+    mc = casscf(BENT, 4, 4)
+    fitted = mc.density_fit()
+    mc.ao2mo, mc.get_jk = fitted.ao2mo, fitted.get_jk
+    assert trust_region(mc).kernel()[0] == pytest.approx(trust_region(fitted).kernel()[0], abs=1e-8)
+
+
+def test_a_scan_keeps_sigma_states_and_their_symmetry():
+    mc = casscf("N 0 0 0; N 0 0 1.3", 6, 6, symmetry=True).state_average([0.4, 0.3, 0.3])
+    scanner = trust_region(mc).run().as_scanner()
+    scanner("N 0 0 0; N 0 0 1.4")
+    fresh = casscf("N 0 0 0; N 0 0 1.4", 6, 6, symmetry=True).state_average([0.4, 0.3, 0.3])
+    assert scanner.e_states == pytest.approx(trust_region(fresh).run().e_states, abs=1e-5)
 
 
 def test_other_full_ci_solvers_and_a_mean_field_that_has_not_run():

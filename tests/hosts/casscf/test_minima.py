@@ -5,7 +5,7 @@ import pyscf
 import pytest
 from pyscf import ao2mo, fci, mcscf
 
-from benchmarks.casscf import CASES, with_fixed_spin
+from benchmarks.casscf import CASES, timed_peer
 from otr_gpu import Status, trust_region
 from tests.hosts.casscf.systems import BENT, CARBENE, WATER, casscf, mean_field, mixed
 
@@ -46,7 +46,7 @@ def assert_like_pyscf(mc, tolerance=1e-6):
 )
 def test_no_higher_than_pyscf(name):
     mc = CASES[name]()
-    ours, theirs = trust_region(mc).run(), with_fixed_spin(mc).run()
+    ours, theirs = trust_region(mc).run(), timed_peer(mc)[0]
     assert ours.converged
     assert ours.result.stable
     assert ours.e_tot < theirs.e_tot + 1e-8
@@ -150,6 +150,23 @@ def test_a_delta_state_above_a_sigma_state():
     assert x.result.stable
     assert x.e_tot == pytest.approx(y.e_tot, abs=1e-7)
     assert x.e_tot > trust_region(mc).run().e_tot + 0.1
+
+
+def test_a_gamma_state_is_not_taken_for_a_sigma_state():
+    """In D2h, the third Ag singlet of N2 has four units of angular momentum."""
+    linear, abelian = (
+        trust_region(casscf("N 0 0 0; N 1 1 1", 6, 6, symmetry=group).state_average([1 / 3] * 3))
+        for group in (True, "D2h")
+    )
+    gaps = linear.run().e_states - abelian.run().e_states
+    assert abs(gaps[:2]).max() < 5e-3
+    assert gaps[2] > 0.05
+
+
+def test_a_cusp_is_not_called_converged():
+    """The larger weight on the upper of two degenerate states pins them to their crossing."""
+    mc = casscf("O 0 0 0; H 0 0 1", 4, 5, spin=1).state_average([0.3, 0.7])
+    assert not trust_region(mc).run().converged
 
 
 def test_one_component_of_a_pi_state_is_as_low_as_in_pyscf():
