@@ -76,6 +76,10 @@ class Integrals:
         coulomb, exchange = mc.get_jk(mc.mol, densities + densities.swapaxes(1, 2), 1)
         return orbitals.T @ (np.asarray(coulomb) - np.asarray(exchange) / 2) @ occupied
 
+    def release(self) -> None:
+        """Free the largest tensor. Any later potential is built from J and K."""
+        self._response = None
+
     def _transform_occupied(self) -> HostArray:
         """Have PySCF treat the core as active too, and return the core's potential."""
         core, active = self.hamiltonian.core, self.hamiltonian.active

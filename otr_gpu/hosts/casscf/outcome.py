@@ -41,6 +41,7 @@ class Progress:
 def finish(mc: Any, result: Result) -> tuple[Any, ...]:
     """Return what PySCF's `kernel` expects of its driver, and bring the CI solvers up to date."""
     point = cast(CasPoint, result.point)
+    point.integrals.release()  # the Result outlives the run
     state = _state(mc, point)
     orbitals, ci, energies = state["mo"], state["fcivec"], None
     _update_solvers(mc, point, result.converged)

@@ -102,6 +102,20 @@ def test_the_verdict_is_that_of_the_dense_hessian_which_has_no_redundant_directi
     assert mc.result.lowest_eigenvalue == pytest.approx(lowest, rel=0.02)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_random_clusters_end_in_minima_of_the_dense_hessian(seed):
+    rng = np.random.default_rng(seed)
+    sites = np.array([[0, 0, 0], [0, 0, 2], [0, 2, 1], [2, 1, 1]]) + rng.normal(0, 0.3, (4, 3))
+    atom = "; ".join(f"{e} {x} {y} {z}" for e, (x, y, z) in zip(["Li", *"HHH"], sites, strict=True))
+    mc = casscf(atom, 3, (2, 2) if seed % 2 else (3, 1), basis="sto-3g")
+    if seed % 3:
+        mc = mc.state_average(sorted(rng.dirichlet([3, 3]), reverse=True))
+    result = trust_region(mc).run().result
+    assert result.stable
+    lowest = np.linalg.eigvalsh(dense_hessian(result.point)[0])[0]
+    assert result.lowest_eigenvalue == pytest.approx(lowest, rel=0.02, abs=1e-4)
+
+
 def test_the_curvature_of_a_state_does_not_shrink_with_its_weight():
     """With all orbitals frozen, the lowest eigenvalue is twice the gap to the next root."""
     mc = casscf(BENT, 4, 4, frozen=13)
