@@ -34,6 +34,7 @@ def test_the_psi4_host(tmp_path):
         "PYSCF_ENERGIES": json.dumps({name: pyscf_energy(*case) for name, case in CASES.items()}),
     }
     options = ["-q", "--noconftest", "-p", "no:cacheprovider", "--tb=short", "--disable-warnings"]
+    options += ["-o", "addopts="]  # that Python has none of our plugins
     command = [python or sys.executable, "-m", "pytest", *options, str(HERE / "inside_psi4.py")]
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     print(run.stdout, run.stderr)
