@@ -15,7 +15,9 @@ CARBENE = "C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42"  # the triplet lies below the
 
 @cache
 def mean_field(atom, basis="6-31g", **keywords):
-    return pyscf.M(atom=atom, basis=basis, verbose=0, **keywords).RHF().run(chkfile=None)
+    mf = pyscf.M(atom=atom, basis=basis, verbose=0, **keywords).RHF()
+    mf._chkfile.close()  # the cache would keep it open until Python exits
+    return mf.run(chkfile=None)
 
 
 def casscf(atom, ncas, nelecas, frozen=None, **keywords):
