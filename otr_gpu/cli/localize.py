@@ -8,7 +8,7 @@ from typing import Any
 
 from otr_gpu.cli import exits, files, flags, scf, signals
 from otr_gpu.cli.display import Display, display_on
-from otr_gpu.cli.record import as_json, scf_record
+from otr_gpu.cli.record import as_json, print_json, scf_record
 from otr_gpu.hosts.jobs.structure import BOHR, Structure
 from otr_gpu.hosts.localization.settings import CHARGES, COSTS, Settings
 
@@ -97,7 +97,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         files.write_atomically(args.output, as_json(record) + "\n")
     if args.json:
-        Display(sys.stdout).say(as_json(record))
+        print_json(record)
     if args.cube:
         for file_name, text in localized.cubes():
             files.write_atomically(args.cube / file_name, text)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from otr_gpu.cli import signals
 from otr_gpu.cli.calculation import Calculation
-from otr_gpu.cli.record import Record, eigenvalue_of
+from otr_gpu.cli.record import Record
 from otr_gpu.device.arrays import Array, to_device
 from otr_gpu.hosts import symmetrize
 from otr_gpu.hosts.jobs.orbitals import Orbitals
@@ -126,7 +126,7 @@ class Localized:
             "status": result.status.value,
             "converged": result.converged,
             "stable": result.stable,
-            "lowest_eigenvalue": eigenvalue_of(result.verdict),
+            "lowest_eigenvalue": result.lowest_eigenvalue if len(spreads) > 1 else None,
             "point_group": symmetry and symmetry.point_group,
             "largest_forbidden": symmetry and symmetry.largest_forbidden,
             "orbitals": [
