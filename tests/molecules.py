@@ -1,6 +1,7 @@
 """Small mean fields for the tests."""
 
 import numpy as np
+import pytest
 from pyscf import ao2mo, gto
 
 from otr_gpu.hosts.mean_field.exact import ExactModel
@@ -31,9 +32,15 @@ def mean_field(method, xc="pbe", atom=WATER, basis="6-31g", **settings):
     return mf
 
 
+def some_slow(values, *slow):
+    """Parameters of a test, of which the default run leaves out those in `slow`."""
+    return [pytest.param(v, marks=pytest.mark.slow) if v in slow else v for v in values]
+
+
 def hubbard_ring(method, sites=8, repulsion=4.0):
     """The half-filled ring, with a hopping of one and no atoms."""
-    mf = getattr(gto.M(verbose=0).set(nelectron=sites, incore_anyway=True), method)()
+    mol = gto.M(verbose=0).set(nelectron=sites, spin=sites % 2, incore_anyway=True)
+    mf = getattr(mol, method)()
     hopping, on_site = -np.roll(np.eye(sites), 1, axis=0), np.zeros((sites,) * 4)
     np.fill_diagonal(on_site, repulsion)
     mf.get_hcore, mf.get_ovlp = lambda *_: hopping + hopping.T, lambda *_: np.eye(sites)

@@ -15,6 +15,7 @@ from otr_gpu.scf.determinant import Determinant, Reference
 
 _MAGNETIC_POPULATION = 0.3  # electrons of spin that make any atom a centre
 _SPIN_MISMATCH = 1.0  # electrons; arrangements within this of the best fit to 2S count as equal
+_HIGH_SPIN = 0.6  # of its largest moment; a centre with less may not obey Hund's rule yet
 _DRAWS = 64
 _SPIN_X, _SPIN_Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 
@@ -50,7 +51,10 @@ class Moments:
             spin = np.kron(_SPIN_Z, spin_density(np.cos(angles)))
             spin += np.kron(_SPIN_X, spin_density(np.sin(angles)))
             return to_device((np.kron(np.eye(2), total) + spin)[None] / 2, like)
+        populations = np.array([np.trace((alpha - beta)[site, site]) for site in centres])
         sizes = np.array([np.trace(moment) for moment in moments])
+        if (np.abs(populations) > _HIGH_SPIN * sizes).all():
+            self._use(np.sign(populations))
         signs = self._signs(sizes, round(np.trace(alpha - beta)), random)
         if signs is None:
             return None
@@ -66,14 +70,16 @@ class Moments:
     def _signs(self, sizes: HostArray, spin: int, random: np.random.Generator) -> HostArray | None:
         """Draw directions whose total moment suits the molecule's `spin`."""
         draws = random.choice([-1, 1], (_DRAWS, len(sizes)))
-        if spin == 0:  # flipping every spin changes nothing
-            draws *= draws[:, :1]
         mismatches = np.abs(draws @ sizes - spin)
         for signs in draws[mismatches < mismatches.min() + _SPIN_MISMATCH]:
             if tuple(signs) not in self._used:
-                self._used.add(tuple(signs))
+                self._use(signs)
                 return signs
         return None
+
+    def _use(self, signs: HostArray) -> None:
+        """If the opposite arrangement suits the spin as well, it is the same state or its image."""
+        self._used |= {tuple(signs), tuple(-signs)}
 
 
 def _hund_moment(block: HostArray) -> HostArray:

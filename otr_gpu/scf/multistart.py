@@ -23,8 +23,10 @@ from otr_gpu.solver.run import Run
 # Tight enough to tell minima apart by their energies, even along a soft mode.
 _ROUGH_GRADIENT = 3e-4
 # Copies that symmetry relates, such as a flip of all spins, count as one minimum.
-_SAME_ENERGY = 1e-5
-_SAME_SPIN_SQUARE = 1e-2
+_SAME_ENERGY = 2e-5
+_SAME_SPIN_SQUARE = 2e-2
+# The surrogate does not follow curvature below its error, so copies scatter along soft modes.
+_SCATTER = 3e-4
 # The surrogate misjudges the distance between two minima by less than this.
 _REFINEMENT_WINDOW = 3e-3
 
@@ -42,10 +44,11 @@ class Found:
     result: Result | None = None
 
     def is_same(self, other: "Found") -> bool:
-        return (
-            abs(self.energy - other.energy) < _SAME_ENERGY
-            and abs(self.spin_square - other.spin_square) < _SAME_SPIN_SQUARE
-        )
+        """An estimate that lies a little below an exact energy is still worth refining."""
+        lower, upper = sorted((self, other), key=lambda found: found.energy)
+        tolerance = _SCATTER if upper.result is None else _SAME_ENERGY
+        is_level = upper.energy - lower.energy < tolerance
+        return is_level and abs(self.spin_square - other.spin_square) < _SAME_SPIN_SQUARE
 
 
 def optimize_from_many(
@@ -149,6 +152,6 @@ class _Survey:
         return Found(point.determinant, point.field.fock, point.value, square, converged)
 
 
-def _rank(found: Found) -> tuple[bool, bool]:
-    """Of two copies, the one that has been worked out further is kept."""
-    return found.result is not None, found.converged
+def _rank(found: Found) -> tuple[bool, bool, float]:
+    """Of two copies, the one that has been worked out further is kept, or else the lower."""
+    return found.result is not None, found.converged, -found.energy

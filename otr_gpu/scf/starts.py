@@ -40,13 +40,13 @@ class Starts:
         self._material, self._basis = material, basis
         self._random = np.random.default_rng(seed)
         self._moments = Moments(material.sites, material.metals, basis.overlap)
-        self.kinds = [self._spin_pattern, self._swap, self._other_guess, self._shake]
+        self._kinds = [self._spin_pattern, self._swap, self._shake, self._other_guess]
         self._turns = itertools.count()
 
     def next_from(self, determinant: Determinant, fock: Array) -> Determinant | Guess:
         """Take the kinds in turn, passing over one that has nothing new. Shaking always has."""
         while True:
-            start = self.kinds[next(self._turns) % len(self.kinds)](determinant, fock)
+            start = self._kinds[next(self._turns) % len(self._kinds)](determinant, fock)
             if start is not None:
                 return start
 

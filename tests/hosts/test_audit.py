@@ -11,7 +11,7 @@ from pyscf.scf import stability
 
 from otr_gpu import audit, trust_region
 from otr_gpu.hosts.mean_field.report import audit_lines
-from tests.molecules import METHANOL, TRIANGLE, WATER, hubbard_ring, mean_field
+from tests.molecules import METHANOL, TRIANGLE, WATER, hubbard_ring, mean_field, some_slow
 
 STRETCHED = {"atom": "H 0 0 0; H 0 0 2.5", "spin": 0}
 SINGLET_OXYGEN = {"atom": "O 0 0 0; O 0 0 1.21", "spin": 0, "basis": "sto-3g"}
@@ -45,7 +45,7 @@ def assert_directions(mf, found, tolerance=2e-4):
         assert verdict.lowest_eigenvalue == pytest.approx(expected, abs=tolerance), name
 
 
-@pytest.mark.parametrize("method", ["RHF", "RKS"])
+@pytest.mark.parametrize("method", some_slow(["RHF", "RKS"], "RKS"))
 @pytest.mark.parametrize("molecule", [{}, SINGLET_OXYGEN], ids=["water", "oxygen"])
 def test_restricted_eigenvalues_are_pyscfs(method, molecule):
     mf = mean_field(method, "b3lyp", **{"basis": "sto-3g", **molecule}).run(conv_tol=1e-11)
@@ -86,7 +86,7 @@ def test_unrestricted_eigenvalues_are_pyscfs(molecule):
     ],
 )
 def test_each_direction_has_the_curvature_reported(method, xc, names):
-    mf = mean_field(method, xc).run(conv_tol=1e-11)
+    mf = mean_field(method, xc, basis="sto-3g").run(conv_tol=1e-11)
     order = np.random.default_rng(0).permutation(mf.mo_occ.shape[-1])
     mf.mo_coeff, mf.mo_occ = np.asarray(mf.mo_coeff)[..., order], mf.mo_occ[..., order]
     found = audit(mf, surrogate=False)
@@ -104,7 +104,9 @@ def test_complex_orbitals_are_checked_too(method):
     assert_directions(mf, found)
 
 
-@pytest.mark.parametrize("method", ["RHF", "ROHF", "UHF", "GHF", "UKS"])
+@pytest.mark.parametrize(
+    "method", some_slow(["RHF", "ROHF", "UHF", "GHF", "UKS"], "ROHF", "UHF", "GHF")
+)
 def test_the_surrogate_gives_the_exact_verdicts(method):
     mf = trust_region(
         mean_field(
@@ -115,7 +117,7 @@ def test_the_surrogate_gives_the_exact_verdicts(method):
         )
     ).run()
     cheap, exact = audit(mf), audit(mf, surrogate=False)
-    # Turning all spins out of the xz plane is a complex zero mode of GHF, which needs exact products.
+    # Turning all spins out of their plane is a zero mode of GHF, which needs exact products.
     assert cheap.external["complex"].hessian == ("exact" if method == "GHF" else "surrogate")
     for name, verdict in exact.external.items():
         assert cheap.external[name].stable == verdict.stable

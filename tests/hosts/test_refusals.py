@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from pyscf import gto, qmmm, scf, solvent
+from pyscf import gto, qmmm, scf, sgx, solvent
 from pyscf.pbc import gto as pbc_gto
 
 from otr_gpu import trust_region
@@ -16,6 +16,7 @@ def periodic(_):
     [
         (lambda mol: scf.addons.smearing(mol.RHF(), sigma=0.1), "smearing"),
         (periodic, "periodic"),
+        (lambda mol: sgx.sgx_fit(mol.RHF()), "seminumerical"),
         (lambda mol: mol.DHF(), "four-component"),
         (lambda mol: solvent.PCM(mol.GHF()), "solvents do not work with GHF"),
         (lambda mol: qmmm.mm_charge(mol.GHF(), [(3, 0, 0)], [1]), "QM/MM does not work with GHF"),

@@ -3,17 +3,22 @@
 import numpy as np
 import pytest
 
+from otr_gpu.hosts.mean_field.ladder import build_surrogate
+from otr_gpu.hosts.mean_field.rungs import FULL
+from otr_gpu.scf.point import ScfPoint
 from tests.molecules import (
+    GENERALIZED,
     REFERENCES,
     displaced_point,
     mean_field,
     random_direction,
+    some_slow,
     taylor_slopes,
 )
 
 
-def assert_derivatives(mf):
-    point, _ = displaced_point(mf)
+def assert_derivatives(mf, is_complex=False):
+    point, _ = displaced_point(mf, is_complex)
     assert np.linalg.norm(point.gradient) > 0.1
     first, second = taylor_slopes(point)
     assert first == pytest.approx(2, abs=0.05)
@@ -39,6 +44,32 @@ def test_every_reference(method, variant):
 @pytest.mark.parametrize("xc", ["lda,vwn", "pbe", "tpss", "camb3lyp", "hjs_pbe"])
 def test_every_kind_of_functional(method, xc):
     assert_derivatives(mean_field(method, xc))
+
+
+@pytest.mark.parametrize(
+    ("method", "is_complex"),
+    [(method, True) for method in REFERENCES + GENERALIZED] + [(m, False) for m in GENERALIZED],
+)
+@pytest.mark.parametrize(
+    "variant", some_slow(["plain", "fitted", "symmetric"], "fitted", "symmetric")
+)
+def test_complex_and_generalized_orbitals(method, is_complex, variant):
+    mf = mean_field(method, "camb3lyp", basis="sto-3g", symmetry=variant == "symmetric")
+    mf = mf.density_fit() if variant == "fitted" else mf
+    assert_derivatives(mf, is_complex)
+
+
+@pytest.mark.parametrize(("method", "is_complex"), [("UKS", True), ("GKS", False), ("GKS", True)])
+def test_the_surrogate_of_complex_and_generalized_orbitals(method, is_complex):
+    point, exact = displaced_point(mean_field(method, "b3lyp", basis="sto-3g"), is_complex)
+    field = build_surrogate(exact, FULL, 1e9, is_complex).model.at(point.determinant)
+    cheap = ScfPoint(point.determinant, field, point.basis, point.frame)
+    step = random_direction(point, seed=6)
+    np.testing.assert_allclose(field.fock, point.field.fock, atol=2e-3)
+    np.testing.assert_allclose(
+        cheap.hessian_product(step[None]), point.hessian_product(step[None]), atol=2e-3
+    )
+    assert cheap.move(0.2 * step).value == pytest.approx(point.move(0.2 * step).value, abs=2e-3)
 
 
 def test_vv10():

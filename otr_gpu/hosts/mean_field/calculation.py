@@ -59,7 +59,7 @@ class Calculation:
             return starter.from_orbitals(mo_coeff, mo_occ)
         if mf.mo_coeff is not None and mf.mo_occ is not None:
             return starter.from_density(mf.make_rdm1())
-        return starter.from_guess()
+        return starter.from_own_guess()
 
     def _conclude(self, stage: Stage, outcome: Outcome, followed: tuple[str, ...]) -> ScfResult:
         mf, overlap = self._mf, stage.exact.overlap

@@ -47,8 +47,8 @@ def _guesses(mf: Any, starter: Starter, names: list[str]) -> Iterator[Guess]:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 guess = starter.from_guess(name)
-        except (NotImplementedError, AssertionError, IndexError, ValueError, TypeError) as error:
-            # Not every guess exists for every element, ECP and back end.
+        except Exception as error:
+            # PySCF's guesses fail in many ways for some elements, ECPs and symmetries.
             logger.info(mf, "the guess %s is not available: %s", name, error)
             continue
         yield guess

@@ -47,6 +47,12 @@ class Starter:
         dm = mf.get_init_guess(mf.mol, name or mf.init_guess, s1e=self._overlap)
         return Guess(self._channel_densities(dm, "init_guess"), self.occupy)
 
+    def from_own_guess(self) -> Determinant | Guess:
+        """A checkpoint is a state to continue, which a diagonalization could leave."""
+        guess, name = self.from_guess(), self._mf.init_guess
+        is_checkpoint = isinstance(name, str) and name.lower().startswith("chk")
+        return (self._determinant_with(guess.density) if is_checkpoint else None) or guess
+
     def from_density(self, dm: Any) -> Determinant | Guess:
         """A determinant's density is kept as it is: diagonalizing could change the state."""
         density = self._channel_densities(dm, "dm0")

@@ -12,6 +12,10 @@ _REFUSED_CLASSES = {
         "call undo_smearing() first"
     ),
     "DHF": "four-component mean fields are not supported; use mf.x2c() for scalar relativity",
+    "_SGXHF": (
+        "seminumerical exchange (SGX) is not supported: its Fock matrix is not exactly the "
+        "derivative of its energy; call undo_sgx(), and use density_fit()"
+    ),
     "CDFTBaseMixin": "constrained DFT is not supported: its solution is a saddle point",
 }
 _STOCK_MODULES = {

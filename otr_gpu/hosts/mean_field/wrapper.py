@@ -132,6 +132,13 @@ class TrustRegionSCF:
         state["_trust_region_options"] = {**self._trust_region_options, "callback": None}
         return copies.blank_instance, (copies.recipe_of(type(self)),), state
 
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[misc]
+        # Both libraries leave None in place of their tables of integral screeners.
+        for name in ("_opt", "_opt_gpu", "_opt_jengine"):
+            if vars(self).get(name, {}) is None:
+                setattr(self, name, {})
+
 
 def _announce(mf: Any, result: ScfResult) -> None:
     for line in (*report.minima_lines(result.minima), *report.external_lines(result.external)):

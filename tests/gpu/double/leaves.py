@@ -10,14 +10,21 @@ import sys
 import numpy as np
 import pyscf.df
 import pyscf.dft
+import pyscf.gto
 import pyscf.lib
 import pyscf.scf
+import pyscf.solvent.pcm
+import pyscf.x2c.sfx2c1e
 import scipy.linalg
+import scipy.spatial
 from gpu4pyscf.df import df, df_jk
 from gpu4pyscf.dft import gen_grid, numint
+from gpu4pyscf.gto import int3c1e
 from gpu4pyscf.lib import cupy_helper, cusolver
 from gpu4pyscf.pbc.gto import int1e
 from gpu4pyscf.scf import hf, j_engine, jk
+from gpu4pyscf.solvent import pcm
+from gpu4pyscf.x2c import sfx2c1e
 
 from tests.gpu.double.array import asarray, lifted, on_device, values_of
 
@@ -152,6 +159,34 @@ def _get_jk(mol, dm, hermi, vhfopt, with_j, with_k, omega, lr_factor, sr_factor,
     return _get_j(mol, dm, hermi), _get_k(mol, dm, hermi, vhfopt, omega, lr_factor, sr_factor)
 
 
+# Solvent, point charges and relativity
+
+_replaces(int3c1e.VHFOpt, "__init__")(lambda self, mol: None)
+_replaces(int3c1e.VHFOpt, "build")(lambda self, *args, **kwargs: self)
+_replaces(cupy_helper, "dist_matrix")(lifted(scipy.spatial.distance_matrix))
+
+
+@_replaces(int3c1e, "int1e_grids")
+def _potential_integrals(mol, grids, charge_exponents=None, dm=None, charges=None, intopt=None):
+    exponents = 1e16 if charge_exponents is None else values_of(asarray(charge_exponents))
+    sources = pyscf.gto.fakemol_for_charges(values_of(asarray(grids)), exponents)
+    integrals = pyscf.df.incore.aux_e2(mol, sources)
+    if dm is not None:
+        return on_device(np.tensordot(values_of(dm), integrals, axes=2))
+    return on_device(np.tensordot(values_of(asarray(charges)), integrals, axes=(-1, -1)))
+
+
+@_replaces(pcm, "get_D_S")
+def _surface_matrices(surface, with_S=True, with_D=False):
+    on_host = {name: values_of(value) for name, value in surface.items()}
+    return on_device(pyscf.solvent.pcm.get_D_S(on_host, with_S, with_D))
+
+
+@_replaces(sfx2c1e.SpinFreeX2CHelper, "get_hcore")
+def _scalar_relativistic_core(self, mol=None):
+    return on_device(pyscf.x2c.sfx2c1e.SpinFreeX2CHelper(mol or self.mol).get_hcore())
+
+
 # Density fitting
 
 
@@ -237,6 +272,12 @@ def _eval_xc_eff(self, xc_code, rho, deriv=1, *, xctype=None, spin=None, **kwarg
     evaluator.omega = self.omega
     terms = evaluator.eval_xc_eff(xc_code, values_of(rho), deriv, xctype=xctype, spin=spin)
     return on_device(list(terms))
+
+
+@_replaces(numint, "_vv10nlc")
+def _vv10(rho, coords, weights, parameters):
+    rho, coords, weights = values_of((rho, coords, weights))
+    return on_device(pyscf.dft.numint._vv10nlc(rho, coords, rho, weights, coords, parameters))
 
 
 def _dots(bra, ket):

@@ -146,7 +146,8 @@ def install():
     linalg = {name: lifted(getattr(np.linalg, name), waits=True) for name in _LINALG}
     _fill("cupy.linalg", **linalg, __all__=_LINALG)
     _fill("cupy.fft", __all__=())
-    _fill("cupyx.scipy.linalg", expm=lifted(scipy.linalg.expm, waits=True))
+    names = ("expm", "block_diag", "lu_factor", "lu_solve")
+    _fill("cupyx.scipy.linalg", **{n: lifted(getattr(scipy.linalg, n), waits=True) for n in names})
     _fill("cupy.cuda", Device=device.Device, Event=device.Device, get_current_stream=device.Device)
     _fill("cupy.cuda.device", Device=device.Device, get_device_id=lambda: 0)
     _fill("cupy.cuda.memory", OutOfMemoryError=device.OutOfMemoryError)

@@ -31,7 +31,9 @@ class GpuBackend(Backend):
     def has_response(self, mf: Any) -> bool:
         # gpu4pyscf's Kohn-Sham response fails for a functional that is exact exchange alone.
         lacks_kernel = is_kohn_sham(mf) and functional_type(mf) == "HF"
-        return super().has_response(mf) and not lacks_kernel
+        # Its VV10 response is CUDA code throughout, and differences are what has been tested.
+        has_vv10 = is_kohn_sham(mf) and mf.do_nlc()
+        return super().has_response(mf) and not (lacks_kernel or has_vv10)
 
     def check_complex(self, mf: Any) -> None:
         if reference_of(mf) is not Reference.GENERALIZED:
