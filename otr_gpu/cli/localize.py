@@ -12,7 +12,6 @@ from otr_gpu.cli.record import as_json, print_json, scf_record
 from otr_gpu.hosts.jobs.structure import BOHR, Structure
 from otr_gpu.hosts.localization.settings import CHARGES, COSTS, Settings
 
-_GEOMETRY_TOLERANCE = 0.01  # bohr
 # What the SCF leaves unconverged breaks the symmetry, by its square.
 _SYMMETRIC_GRADIENT = 1e-6
 
@@ -48,6 +47,13 @@ def add_parser(subparsers: Any) -> None:
         metavar="GROUP",
         help="make geometry and orbitals exactly symmetric, by default in the full point group",
     )
+    add(
+        "--symmetrize-within",
+        type=float,
+        default=0.01,
+        metavar="BOHR",
+        help="how far that may move an atom (default: 0.01)",
+    )
     flags.add_calculation(parser)
     add = parser.add_argument_group("output").add_argument
     add(
@@ -70,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     structure = flags.read_structure(args)
     group = None if args.symmetrize == "auto" else args.symmetrize
     if args.symmetrize:
-        structure = _symmetric(structure, group, display)
+        structure = _symmetric(structure, group, args.symmetrize_within, display)
         args.conv_tol_grad = args.conv_tol_grad or _SYMMETRIC_GRADIENT
     name = "orbitals" if str(args.file) == "-" else args.file.stem
     molden = args.molden or Path(f"{name}-localized.molden")
@@ -104,14 +110,16 @@ def run(args: argparse.Namespace) -> int:
     return 0 if mf.result.stable and localized.stable else exits.NOT_A_MINIMUM
 
 
-def _symmetric(structure: Structure, group: str | None, display: Display) -> Structure:
+def _symmetric(
+    structure: Structure, group: str | None, tolerance: float, display: Display
+) -> Structure:
     import numpy as np
 
     from otr_gpu.symmetrization.geometry import find_symmetry
 
     positions = np.array(structure.positions) / BOHR
-    symmetry = find_symmetry(positions, np.array(structure.elements), _GEOMETRY_TOLERANCE)
-    symmetry.group.subgroups_named(group, "check the geometry, or leave out --symmetrize")
+    symmetry = find_symmetry(positions, np.array(structure.elements), tolerance)
+    symmetry.group.subgroups_named(group, "check it, or raise --symmetrize-within")
     moved = BOHR * np.linalg.norm(symmetry.positions - positions, axis=1).max()
     display.say(
         f"making the geometry {symmetry.group.name}: atoms move by up to {moved:.1e} angstrom"

@@ -129,6 +129,7 @@ class Localized:
             "lowest_eigenvalue": result.lowest_eigenvalue if len(spreads) > 1 else None,
             "point_group": symmetry and symmetry.point_group,
             "largest_forbidden": symmetry and symmetry.largest_forbidden,
+            "outside_span": symmetry and symmetry.outside_span,
             "orbitals": [
                 {
                     "number": part.first + index,

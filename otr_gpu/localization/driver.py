@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from otr_gpu.device.arrays import HostArray, to_host
-from otr_gpu.localization.costs import Cost, MomentPower
+from otr_gpu.localization.costs import Cost, MomentPower, PowerSum
 from otr_gpu.localization.operators import Operators
 from otr_gpu.localization.point import LocalizationPoint, starting_point
 from otr_gpu.solver.api import minimize_within
@@ -14,7 +14,9 @@ from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Result
 from otr_gpu.solver.run import Run
 
-_TYPICAL_COST = 10.0  # of one orbital, about that of a diffuse one in Foster-Boys
+# Costs of one orbital: a diffuse one in Foster-Boys, and a bond in Pipek-Mezey with exponent 4.
+_TYPICAL_MOMENT = 10.0
+_TYPICAL_CHARGE_POWER = 0.1
 _IN_UNITS_OF_THE_COST = ("gradient_tol", "stability_tol", "preconditioner_floor", "flat_curvature")
 
 
@@ -39,23 +41,36 @@ def solver_options(size: int, keywords: Mapping[str, Any]) -> Options:
 def optimize(cost: Cost, operators: Operators, options: Options) -> tuple[HostArray, Result]:
     """Return the rotation to the optimum.
 
-    High moments and their powers span many orders of magnitude, so their tolerances grow with the
-    cost per orbital. If that has fallen much on the way, the run goes on with tighter ones.
+    High powers span many orders of magnitude, so their tolerances follow the cost per orbital. If
+    that has fallen much on the way, the run goes on with tighter ones.
     """
     point, run = starting_point(cost, operators), Run(options)
-
-    def scale_at(value: float) -> float:
-        per_orbital = value / max(point.rotation.shape[0], 1) / _TYPICAL_COST
-        return max(per_orbital, 1.0) if isinstance(cost, MomentPower) else 1.0
-
+    if _scale(cost, point) < 1 and options.max_iterations:
+        point = _off_the_plateau(cost, point, options)
     while True:
-        scale = scale_at(point.value)
+        scale = _scale(cost, point)
         scaled: dict[str, Any] = {n: scale * getattr(options, n) for n in _IN_UNITS_OF_THE_COST}
         run.options = replace(options, **scaled)
         # A caller's own test could ask for a verdict at any gradient.
-        point = point.exact_within(math.inf if options.convergence_test else scaled["gradient_tol"])
-        result = minimize_within(run, point)
-        assert isinstance(result.point, LocalizationPoint)
-        point = result.point
-        if not result.converged or scale_at(point.value) > scale / 2:
+        exact_within = math.inf if options.convergence_test else run.options.gradient_tol
+        result = minimize_within(run, point.changed(exact_within=exact_within))
+        point = cast(LocalizationPoint, result.point)
+        if not result.converged or _scale(cost, point) > scale / 2:
             return to_host(point.rotation), result
+
+
+def _scale(cost: Cost, point: LocalizationPoint) -> float:
+    per_orbital = abs(point.value) / max(point.rotation.shape[0], 1)
+    if isinstance(cost, MomentPower):
+        return max(per_orbital / _TYPICAL_MOMENT, 1.0)
+    if isinstance(cost, PowerSum) and cost.exponent > 2 and per_orbital:
+        return min(per_orbital / _TYPICAL_CHARGE_POWER, 1.0)
+    return 1.0
+
+
+def _off_the_plateau(cost: Cost, point: LocalizationPoint, options: Options) -> LocalizationPoint:
+    """High powers of spread-out charges all but vanish. Their squares show the way."""
+    squares = point.changed(cost=PowerSum(), exact_within=options.gradient_tol)
+    quiet = replace(options, callback=None, convergence_test=None)
+    reached = cast(LocalizationPoint, minimize_within(Run(quiet), squares).point)
+    return min(point, reached.changed(cost=cost), key=lambda candidate: candidate.value)

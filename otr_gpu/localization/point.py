@@ -79,9 +79,9 @@ class LocalizationPoint:
                 moved.value = integrated
         return moved
 
-    def exact_within(self, gradient_norm: float) -> "LocalizationPoint":
-        """Return this Point with another `Objective.exact_within`."""
-        objective = replace(self._objective, exact_within=gradient_norm)
+    def changed(self, **fields: Any) -> "LocalizationPoint":
+        """Return the Point of the same orbitals, with other fields in its Objective."""
+        objective = replace(self._objective, **fields)
         return LocalizationPoint(objective, self._operators, self.rotation)
 
     def __getstate__(self) -> dict[str, Any]:

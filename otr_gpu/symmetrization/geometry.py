@@ -7,8 +7,11 @@ import numpy as np
 
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.symmetrization.groups import PointGroup
+from otr_gpu.symmetrization.lines import oriented_frame, stand_in, unit
 
 _POLISHING_ROUNDS = 6  # each squares the error of the operations
+_LARGEST_REACH = 0.5  # bohr
+_NOTHING = np.zeros((0, 3))
 
 
 @dataclass(frozen=True)
@@ -25,69 +28,48 @@ class Symmetry:
 
 
 def find_symmetry(
-    positions: HostArray, kinds: HostArray, tolerance: float, landmarks: HostArray | None = None
+    positions: HostArray,
+    kinds: HostArray,
+    tolerance: float,
+    axes: HostArray = _NOTHING,
+    landmarks: HostArray = _NOTHING,
 ) -> Symmetry:
-    """Find every operation that moves each atom to within `tolerance` of one of its kind.
+    """Find the largest group that the atoms have once each is moved by up to `tolerance`.
 
-    The group of a linear molecule or an atom is infinite. D6h, C6v or Oh stands in for it, turned
-    so that a mirror plane passes through the farthest of the `landmarks`.
+    A finite group stands in for that of a line or an atom; `axes` and `landmarks` orient it.
     """
+    if not 1e-10 <= tolerance <= _LARGEST_REACH / 2:
+        raise ValueError(f"the tolerance must be between 1e-10 and 0.25 bohr, not {tolerance!r}")
     origin = positions.mean(axis=0)
     centred = positions - origin
-    pointers = np.eye(3) * 2 * tolerance
-    if landmarks is not None:
-        pointers = np.vstack([landmarks - origin, pointers])
-    frame, rank = _frame(centred, pointers, tolerance)
-    if rank == 2:
-        candidates = _candidates(centred, kinds, tolerance)
-    else:
-        candidates = [frame.T @ matrix @ frame for matrix in (_hexagonal() if rank else _cubic())]
-    found = [
-        match
-        for candidate in candidates
-        if (match := _match(candidate, centred, kinds, tolerance, refit=rank == 2))
-    ]
-    found.sort(key=lambda match: -round(float(np.trace(match[0])), 1))
-    operations, images = (np.array(part) for part in zip(*found, strict=True))
-    group = _polished(PointGroup(operations), images)
-    averaged = (centred[images] @ group.operations).mean(axis=0)
+    frame, rank = oriented_frame(centred, axes, landmarks - origin, tolerance)
+    # An atom and its image can both be off, so the first search is generous. If it admits only a
+    # part of some group, a stricter one follows; in the end the identity alone is left.
+    reach = min(8 * tolerance, _LARGEST_REACH)
+    while True:
+        candidates = _candidates(centred, kinds, reach) if rank == 2 else stand_in(frame, rank)
+        matches = (_match(c, centred, kinds, reach, refit=rank == 2) for c in candidates)
+        found = sorted(filter(None, matches), key=lambda match: -np.trace(match[0]).round(1))
+        operations, images = (np.array(part) for part in zip(*found, strict=True))
+        if _is_closed(PointGroup(operations), images):
+            break
+        reach /= 2
+    group = _polished(PointGroup(operations))
     if rank < 2:
-        averaged = np.outer(averaged @ frame[0], frame[0]) * rank
-    return Symmetry(group, origin, images, origin + averaged)
+        centred = np.outer(centred @ frame[0], frame[0]) * rank
 
+    def averaged(members: list[int]) -> Symmetry:
+        part = group.restricted_to(tuple(members))
+        moved = (centred[images[members]] @ part.operations).mean(axis=0)
+        return Symmetry(part, origin, images[members], origin + moved)
 
-def _frame(centred: HostArray, pointers: HostArray, tolerance: float) -> tuple[HostArray, int]:
-    """Return three axes as rows, and how many of the first two the atoms have fixed."""
-    axes: list[HostArray] = []
-    rank = 0
-    for _ in range(2):
-        across = np.eye(3) - sum(np.outer(axis, axis) for axis in axes)
-        fixed = np.linalg.norm(centred @ across, axis=1).max() > tolerance
-        rank += int(fixed)
-        axes.append(_unit(_longest((centred if fixed else pointers) @ across)))
-    return np.array([*axes, np.cross(axes[0], axes[1])]), rank
+    def is_near(symmetry: Symmetry) -> bool:
+        return bool(np.linalg.norm(symmetry.positions - positions, axis=1).max() <= tolerance)
 
-
-def _unit(vector: HostArray) -> HostArray:
-    return vector / np.linalg.norm(vector)
-
-
-def _longest(vectors: HostArray) -> HostArray:
-    return vectors[np.linalg.norm(vectors, axis=1).argmax()]
-
-
-def _hexagonal() -> list[HostArray]:
-    """D6h about the first axis."""
-    turns = [(np.cos(angle), np.sin(angle)) for angle in np.arange(6) * np.pi / 3]
-    return [
-        np.array([[along, 0, 0], [0, c, -s * across], [0, s, c * across]])
-        for (c, s), along, across in itertools.product(turns, (1, -1), (1, -1))
-    ]
-
-
-def _cubic() -> list[HostArray]:
-    orders, signs = itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
-    return [np.eye(3)[list(order)] * sign for order, sign in itertools.product(orders, signs)]
+    whole = averaged(list(range(len(group))))
+    if is_near(whole):
+        return whole
+    return next(filter(is_near, (averaged(list(m)) for m in group.subgroups)), averaged([0]))
 
 
 def _candidates(centred: HostArray, kinds: HostArray, tolerance: float) -> list[HostArray]:
@@ -101,7 +83,7 @@ def _candidates(centred: HostArray, kinds: HostArray, tolerance: float) -> list[
     ]
 
     def axes(one: int | np.intp, other: int | np.intp) -> HostArray:
-        along, normal = _unit(centred[one]), _unit(np.cross(centred[one], centred[other]))
+        along, normal = unit(centred[one]), unit(np.cross(centred[one], centred[other]))
         return np.array([along, np.cross(normal, along), normal])
 
     distance = np.linalg.norm(centred[first] - centred[second])
@@ -135,15 +117,16 @@ def _nearest_orthogonal(matrices: HostArray) -> HostArray:
     return left @ right
 
 
-def _polished(group: PointGroup, images: HostArray) -> PointGroup:
+def _is_closed(group: PointGroup, images: HostArray) -> bool:
+    operations, table = group.operations, group.table
+    is_near = np.abs(operations[:, None] @ operations - operations[table]).max() < 0.1
+    is_latin_square = (np.sort(table, axis=1) == np.arange(len(group))).all()
+    return bool(is_near and is_latin_square and (images[:, images] == images[table]).all())
+
+
+def _polished(group: PointGroup) -> PointGroup:
     """Make the operations multiply exactly, by averaging each over its factorizations."""
     operations, table = group.operations, group.table
-    closed = np.abs(operations[:, None] @ operations - operations[table]).max() < 0.1
-    if not (closed and (images[:, images] == images[table]).all()):
-        raise ValueError(
-            "the geometry is so distorted that only part of a point group is found; correct it "
-            "with otr_gpu.symmetrize_geometry(mol, tolerance) and a larger tolerance"
-        )
     for _ in range(_POLISHING_ROUNDS):
         operations = _nearest_orthogonal((operations[table] @ operations.swapaxes(1, 2)).sum(1))
     return PointGroup(operations)

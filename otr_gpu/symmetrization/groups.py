@@ -64,10 +64,12 @@ class PointGroup:
         return matches
 
     def _generated(self, generators: Subgroup) -> Subgroup:
-        members = np.unique(generators)
-        while len(products := np.unique(self.table[np.ix_(members, members)])) > len(members):
+        members = np.flatnonzero(np.bincount(generators))
+        while True:
+            products = np.flatnonzero(np.bincount(self.table[members][:, members].ravel()))
+            if len(products) == len(members):
+                return tuple(members.tolist())
             members = products
-        return tuple(members.tolist())
 
     @cached_property
     def name(self) -> str:

@@ -15,7 +15,10 @@ class Symmetrization:
     Operation `g` takes a position `r` to `origin + operations[g] @ (r - origin)`; the first is
     the identity. `equivalences[g]` lists pairs `(sources, targets)`: it maps the span of the first
     orbitals onto that of the second. `largest_forbidden` is the largest matrix element outside
-    that pattern. All operations map each of the `blocks` into itself. The orbitals in one of the
+    that pattern, and `outside_span` the largest norm of an image's part outside the span of all the
+    orbitals, which no rotation can cure.
+
+    All operations map each of the `blocks` into itself. The orbitals in one of the
     `classes` are images of one another, up to sign. `results` are those of the minimizations: one
     for all orbitals, then any within smaller sets.
     """
@@ -30,6 +33,7 @@ class Symmetrization:
     blocks: tuple[Indices, ...] = field(repr=False)
     classes: tuple[Indices, ...]
     largest_forbidden: float
+    outside_span: float
     results: tuple[Result, ...] = field(repr=False)
 
     @property

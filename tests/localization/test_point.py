@@ -41,7 +41,7 @@ def label(settings):
 
 def point_at(mol, orbitals, settings, exact_within=math.inf):
     builder = Builder(mol, orbitals, np.zeros(0), 4000, 24)
-    return starting_point(*builder.build(settings)).exact_within(exact_within)
+    return starting_point(*builder.build(settings)).changed(exact_within=exact_within)
 
 
 def water():

@@ -7,6 +7,7 @@ from pyscf import symm
 from scipy.spatial.transform import Rotation
 
 import otr_gpu
+from benchmarks.localization import molecule
 from otr_gpu.symmetrization.geometry import find_symmetry
 
 INVERSION, MIRROR_XY, MIRROR_XZ = -np.eye(3), np.diag([1, 1, -1]), np.diag([1, -1, 1])
@@ -73,6 +74,22 @@ def test_a_symmetrized_geometry_has_the_group_for_pyscf(name):
     assert symm.detect_symm(mol._atom)[0] == "C1"
     assert symm.detect_symm(otr_gpu.symmetrize_geometry(mol)._atom)[0] == name
     assert mol.atom_coords() == pytest.approx(noisy)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_tolerance_bounds_how_far_atoms_move(seed):
+    mol = molecule("benzene", "sto-3g")
+    noise = 0.003 * np.random.default_rng(seed).standard_normal((12, 3))
+    noisy = mol.set_geom_(mol.atom_coords(unit="angstrom") + noise * 0.529, inplace=False)
+    names = []
+    for tolerance in (0.001, 0.005, 0.007, 0.015):
+        snapped = otr_gpu.symmetrize_geometry(noisy, tolerance)
+        assert (
+            np.linalg.norm(snapped.atom_coords() - noisy.atom_coords(), axis=1).max() <= tolerance
+        )
+        assert snapped.unit == noisy.unit
+        names.append(find_symmetry(snapped.atom_coords(), mol.atom_charges(), 1e-9).group.name)
+    assert (names[0], names[-1]) == ("C1", "D6h")
 
 
 @pytest.mark.parametrize(

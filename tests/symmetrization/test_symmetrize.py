@@ -83,7 +83,7 @@ def test_a_kekule_structure_is_symmetric_in_its_own_subgroup():
 
 @pytest.mark.parametrize(
     ("name", "group", "classes"),
-    [("methane", "Td", [1, 4]), ("nitrogen", "D6h", [2, 2, 3])],
+    [("methane", "Td", [1, 4]), ("nitrogen", "D6h", [2, 2, 3]), ("neon", "Oh", [1, 4])],
 )
 def test_other_groups(name, group, classes):
     done = symmetrized(name, "occupied", "boys")
@@ -114,6 +114,24 @@ def test_canonical_orbitals_are_symmetric_already(name, count):
     assert done.largest_forbidden < 1e-10
     if start.size:
         assert_symmetric(mol, done)
+
+
+@pytest.mark.parametrize("cost", ["boys", "pm"])
+def test_the_mirror_planes_of_a_linear_radical_follow_its_open_shell(cost):
+    mol = pyscf.M(atom="O 0 0 0; H 0.3 0.5 0.78", spin=1, verbose=0)
+    mf = otr_gpu.trust_region(mol.UHF()).run(conv_tol_grad=1e-9)
+    for orbitals, numbers in zip(mf.mo_coeff, mf.mo_occ, strict=True):
+        start = otr_gpu.localize(mol, orbitals[:, numbers > 0], cost).orbitals
+        done = otr_gpu.symmetrize(mol, start, "C2v")
+        assert_symmetric(mol, done)
+
+
+def test_a_span_that_is_not_quite_symmetric_is_reported():
+    mol, occupied, virtual = canonical("water")
+    angle, start = 1e-3, occupied.copy()
+    start[:, 0] = np.cos(angle) * occupied[:, 0] + np.sin(angle) * virtual[:, 1]  # a1 and b2
+    with pytest.warns(UserWarning, match="symmetric only to 2e-03"):
+        assert otr_gpu.symmetrize(mol, start).outside_span == pytest.approx(2 * angle, rel=1e-3)
 
 
 def test_derivatives():
@@ -159,5 +177,5 @@ def test_orbitals_that_are_too_far_from_symmetric():
     mol, occupied, _ = canonical("benzene", "sto-3g")
     with pytest.raises(ValueError, match="too far from symmetric in D6h"):
         otr_gpu.symmetrize(mol, scrambled(occupied))
-    with pytest.raises(ValueError, match=r"part of a degenerate shell.*point_group='[CD]2h'"):
+    with pytest.raises(ValueError, match=r"part of a degenerate shell.*point group [CD]2h"):
         otr_gpu.symmetrize(mol, occupied[:, :-1])

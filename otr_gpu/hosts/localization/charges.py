@@ -31,6 +31,11 @@ def projected_factors(
 
 def _require_room_in_iaos(mol: Any, count: int, minao: Any) -> None:
     room = lo.iao.reference_mol(mol, minao).nao
+    if room > mol.nao:
+        raise ValueError(
+            f"the basis has fewer functions than the {room} IAOs, as with a pseudopotential; "
+            "use becke or meta-lowdin charges"
+        )
     if count > room:
         raise ValueError(
             f"IAO charges describe occupied orbitals, and {count} orbitals do not fit the {room} "

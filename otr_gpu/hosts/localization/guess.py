@@ -21,7 +21,11 @@ def atomic_rotation(mol: Any, orbitals: HostArray) -> HostArray:
     if count < 2 or not mol.natm:
         return np.eye(count)
     overlap = mol.intor_symmetric("int1e_ovlp")
-    projections = orbitals.T @ overlap @ lo.orth_ao(mol, s=overlap)
+    if np.diff(mol.aoslice_by_atom()[:, 2:]).all():
+        orthogonal = lo.orth_ao(mol, s=overlap)
+    else:  # PySCF's projection on atomic orbitals fails for an atom that has no functions
+        orthogonal = lo.orth.lowdin(overlap)
+    projections = orbitals.T @ overlap @ orthogonal
     # Round-off must not choose among AOs that are equivalent by symmetry.
     preference = 1 + _TIE_BREAK * np.linspace(1, 0, mol.nao)
     pivots = scipy.linalg.qr(projections * preference, pivoting=True, mode="r")[1]

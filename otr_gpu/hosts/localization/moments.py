@@ -7,6 +7,8 @@ import numpy as np
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.localization.costs import AXIS_PAIRS
 
+_DEGENERATE = 1e-2  # bohr^2
+
 
 def _origin(mol: Any) -> HostArray:
     return mol.atom_coords().mean(axis=0)
@@ -28,6 +30,15 @@ def fourth_moment_integrals(mol: Any) -> HostArray:
         fourth = mol.intor_symmetric("int1e_r4")
     pairs = [second[pair] for pair in AXIS_PAIRS]
     return np.array([*first, *pairs, *np.trace(third), fourth])
+
+
+def principal_axes(mol: Any, orbitals: HostArray) -> HostArray:
+    """Return, as rows, those axes of the orbitals' summed second moment that are unique."""
+    with mol.with_common_origin(_origin(mol)):
+        tensor = mol.intor_symmetric("int1e_rr").reshape(3, 3, -1) @ (orbitals @ orbitals.T).ravel()
+    values, vectors = np.linalg.eigh(tensor)
+    alike = np.abs(values[:, None] - values) < _DEGENERATE
+    return vectors.T[alike.sum(axis=1) == 1]
 
 
 def centres_and_spreads(mol: Any, orbitals: HostArray) -> tuple[HostArray, HostArray]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pyscf import gto
 
 from otr_gpu.device.arrays import Array, HostArray, to_device
 from otr_gpu.hosts.localization import inputs, moments
@@ -20,9 +21,10 @@ from otr_gpu.symmetrization.sets import best_system
 _GEOMETRY_TOLERANCE = 1e-3  # bohr
 _LEAKS = (0.2, 0.05, 0.005)  # a looser one finds more equivalences, and moves the orbitals more
 _LARGEST_SPREAD_CHANGE = 0.02
-_LARGEST_LOSS = 1e-4  # of an orbital's norm, from the span, under an operation
+_LARGEST_OUTSIDE = 1e-2
 _EXACT = 1e-10
-_NOTICEABLE = 1e-6
+_NOTICEABLE_ELEMENT = 1e-6
+_NOTICEABLE_OUTSIDE = 1e-4  # an SCF with the usual tolerances stays below
 _COPIES = 14  # of the operations, at the peak of a Hessian product
 _GEOMETRY_REMEDY = "if it is distorted, use otr_gpu.symmetrize_geometry(mol) before the SCF"
 
@@ -30,11 +32,10 @@ _GEOMETRY_REMEDY = "if it is distorted, use otr_gpu.symmetrize_geometry(mol) bef
 def symmetrize_geometry(mol: Any, tolerance: float) -> Any:
     inputs.require_molecule(mol)
     inputs.require_atoms(mol)
-    if not 0 < tolerance < 0.5:
-        raise ValueError(f"tolerance must be between 0 and 0.5 bohr, not {tolerance!r}")
     positions = find_symmetry(mol.atom_coords(), atom_kinds(mol), tolerance).positions
     quiet = mol.copy().set(verbose=0)
-    return quiet.set_geom_(positions, unit="Bohr").set(verbose=mol.verbose)
+    own_unit = gto.format_atom([("H", (1, 0, 0))], unit=mol.unit)[0][1][0]
+    return quiet.set_geom_(positions / own_unit).set(verbose=mol.verbose)
 
 
 def symmetrize(
@@ -44,7 +45,8 @@ def symmetrize(
     inputs.require_atoms(mol)
     Options.from_keywords(options)
     centres, spreads = moments.centres_and_spreads(mol, start)
-    symmetry = find_symmetry(mol.atom_coords(), atom_kinds(mol), _GEOMETRY_TOLERANCE, centres)
+    axes = moments.principal_axes(mol, start)
+    symmetry = find_symmetry(mol.atom_coords(), atom_kinds(mol), _GEOMETRY_TOLERANCE, axes, centres)
     candidates = symmetry.group.subgroups_named(point_group, _GEOMETRY_REMEDY)
     inputs.require_memory(
         8.0 * _COPIES * len(symmetry.group) * start.shape[1] ** 2,
@@ -52,8 +54,8 @@ def symmetrize(
         f"symmetrizing {start.shape[1]} orbitals in {symmetry.group.name}",
         "symmetrize core, valence and virtual orbitals in separate calls",
     )
-    operations = _operations(mol, start, symmetry)
-    members = _best_oriented(symmetry.group, candidates, operations)
+    operations, outside = _operations(mol, start, symmetry)
+    members = _best_oriented(symmetry.group, candidates, operations, outside)
     group, operations = symmetry.group.restricted_to(members), operations[list(members)]
     # What is not symmetric in the geometry or in the span, no rotation can remove.
     defect = _group_defect(group, operations)
@@ -71,10 +73,12 @@ def symmetrize(
             break
     else:
         raise ValueError(_failure(group.name, solution))
-    if largest > _NOTICEABLE:
+    outside_span = float(outside[list(members)].max())
+    if largest > _NOTICEABLE_ELEMENT or outside_span > _NOTICEABLE_OUTSIDE:
         warnings.warn(
-            f"the orbitals could be symmetrized only to {largest:.0e}, as their span or the "
-            f"geometry is no more symmetric than that; {_GEOMETRY_REMEDY}",
+            f"the orbitals are symmetric only to {max(largest, outside_span):.0e}, as their span "
+            "or the geometry is no more so; converge the SCF tightly on a fine grid, and use "
+            "otr_gpu.symmetrize_geometry(mol) before it",
             stacklevel=3,
         )
     pattern = solution.pattern
@@ -89,35 +93,39 @@ def symmetrize(
         pattern.blocks(),
         pattern.classes(),
         largest,
+        outside_span,
         tuple(solution.results),
     )
 
 
-def _operations(mol: Any, orbitals: HostArray, symmetry: Symmetry) -> HostArray:
-    """Return `<j| g |i>` as `(order, n, n)`."""
-    duals = orbitals.T @ mol.intor_symmetric("int1e_ovlp")
-    pairs = zip(symmetry.group.operations, symmetry.images, strict=True)
-    return np.array([duals @ transformed(mol, orbitals, *pair) for pair in pairs])
-
-
-def _losses(operations: HostArray) -> HostArray:
-    """Return the most that each operation takes of an orbital's norm out of the span."""
-    return (1 - (operations**2).sum(axis=1)).max(axis=1, initial=0.0)
+def _operations(mol: Any, orbitals: HostArray, symmetry: Symmetry) -> tuple[HostArray, HostArray]:
+    """Return `<j| g |i>`, and for each `g` the largest norm of an image outside the span."""
+    overlap = mol.intor_symmetric("int1e_ovlp")
+    duals, matrices, outside = orbitals.T @ overlap, [], []
+    for operation, atoms in zip(symmetry.group.operations, symmetry.images, strict=True):
+        images = transformed(mol, orbitals, operation, atoms)
+        matrices.append(duals @ images)
+        rest = images - orbitals @ matrices[-1]
+        outside.append((rest * (overlap @ rest)).sum(axis=0).max(initial=0.0))
+    return np.array(matrices), np.sqrt(outside)
 
 
 def _best_oriented(
-    group: PointGroup, candidates: list[Subgroup], operations: HostArray
+    group: PointGroup, candidates: list[Subgroup], operations: HostArray, outside: HostArray
 ) -> Subgroup:
     """Among subgroups of one name, choose the one that the orbitals follow best."""
-    losses = _losses(operations)
-    closed = [members for members in candidates if losses[list(members)].max() < _LARGEST_LOSS]
+
+    def keeps_span(members: Subgroup) -> bool:
+        return bool(outside[list(members)].max() < _LARGEST_OUTSIDE)
+
+    closed = list(filter(keeps_span, candidates))
     if not closed:
-        kept = next(m for m in group.subgroups if losses[list(m)].max() < _LARGEST_LOSS)
+        kept = group.restricted_to(next(filter(keeps_span, group.subgroups)))
         raise ValueError(
             f"the orbitals are too far from symmetric: {group.restricted_to(candidates[0]).name} "
             "does not map the space that they span onto itself, as happens with a "
             "symmetry-broken SCF or part of a degenerate shell; pass whole shells, or "
-            f"point_group={group.restricted_to(kept).name!r}"
+            f"choose the point group {kept.name}"
         )
     if len(closed) == 1 or operations.shape[1] < 2:
         return closed[0]
