@@ -32,6 +32,10 @@ class ScfPoint:
         self.determinant, self.field, self.basis = determinant, field, basis
         self._frame = frame
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A prepared response holds closures, and is prepared again when it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "_response"}
+
     @property
     def value(self) -> float:
         return self.field.energy

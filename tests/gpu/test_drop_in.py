@@ -61,7 +61,9 @@ def test_the_surrogate_serves_an_audit(offer_rungs, method):
 def test_generalized_derivatives(fitted, is_complex):
     cpu = mean_field("GHF", fitted, **SMALL)
     guess = cpu.get_init_guess() + (0j if is_complex else 0)
-    assert_derivatives_match_differences(rough_point(cpu.to_gpu().set(init_guess=guess)))
+    point = rough_point(cpu.to_gpu().set(init_guess=guess))
+    assert_derivatives_match_differences(point)
+    assert point.value == pytest.approx(cpu.energy_tot(point.determinant.density[0].get()), abs=1e-9)
 
 
 def test_following_ends_where_the_cpu_does(cupy):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pyscf import cc, dft, lib, mp, qmmm
 
-from otr_gpu import Status, trust_region
+from otr_gpu import Status, check_stability, trust_region
 from tests.molecules import GENERALIZED, REFERENCES, WATER, hubbard_ring, mean_field, some_slow
 
 TIGHT = {"conv_tol": 1e-11}
@@ -179,6 +179,7 @@ def test_copies_and_pickles(method, addition):
         assert type(twin) is type(ours)
         assert (twin.result.stable, twin._trust_region_options["seed"]) == (True, 7)
         assert twin.kernel() == pytest.approx(ours.e_tot, abs=1e-9)
+    assert check_stability(ours.result.point).stable
     result = pickle.loads(pickle.dumps(ours.result))
     step = 0.01 * result.verdict.direction
     assert result.point.move(step).value == pytest.approx(ours.result.point.move(step).value)

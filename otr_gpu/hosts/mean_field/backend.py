@@ -24,6 +24,12 @@ class Backend:
     def tagged(self, array: Array, **tags: Any) -> Array:
         return lib.tag_array(array, **tags)
 
+    def density(self, mf: Any, mo_coeff: Array, mo_occ: Array) -> Array:
+        """`make_rdm1` tags the density with its orbitals, which speeds up exchange and XC."""
+        # For a negative spin, PySCF's ROHF would put the open shells in the second channel.
+        with lib.temporary_env(mf.mol, spin=abs(mf.mol.spin)):
+            return mf.make_rdm1(mo_coeff, mo_occ)
+
     def trial_densities(self, factors: Sequence[Array], determinant: Determinant) -> Array:
         """Return `L C^H + C L^H`, in the form that `gen_response` takes a batch in."""
         pairs = zip(factors, determinant.occupied, strict=True)

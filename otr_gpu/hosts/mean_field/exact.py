@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from pyscf import lib
-
 from otr_gpu.device.arrays import Array, namespace, transposed
 from otr_gpu.device.complex import adjoint, is_complex, overlaps, real
 from otr_gpu.hosts.mean_field import conventions, conversion
@@ -42,10 +40,7 @@ class ExactModel:
         return model
 
     def at(self, determinant: Determinant, last: "ExactField | None" = None) -> "ExactField":
-        # make_rdm1 tags the density with its orbitals, which speeds up fitted exchange and XC.
-        # For a negative spin, PySCF's ROHF would put the open shells in the second channel.
-        with lib.temporary_env(self.mf.mol, spin=abs(self.mf.mol.spin)):
-            dm = self.mf.make_rdm1(*conventions.orbitals_of(determinant))
+        dm = self.backend.density(self.mf, *conventions.orbitals_of(determinant))
         return ExactField(self, dm, last)
 
     def at_density(self, density: Array) -> "ExactField":

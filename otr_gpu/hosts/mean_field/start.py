@@ -9,6 +9,7 @@ from otr_gpu.device.complex import adjoint, is_complex
 from otr_gpu.hosts.mean_field import conventions, inputs
 from otr_gpu.hosts.mean_field.backend import backend_of
 from otr_gpu.hosts.mean_field.exact import ExactModel
+from otr_gpu.hosts.mean_field.functional import is_collinear
 from otr_gpu.hosts.mean_field.support import electron_counts, has_symmetry, reference_of
 from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.driver import Guess
@@ -40,7 +41,9 @@ class Starter:
 
     @classmethod
     def of(cls, exact: ExactModel) -> "Starter":
-        return cls(exact.mf, exact.overlap, is_complex(exact.core_hamiltonian))
+        """A noncollinear functional has a complex potential, like spin-orbit coupling."""
+        always_complex = is_complex(exact.core_hamiltonian) or not is_collinear(exact.mf)
+        return cls(exact.mf, exact.overlap, always_complex)
 
     def from_guess(self, name: str | None = None) -> Guess:
         mf = self._mf

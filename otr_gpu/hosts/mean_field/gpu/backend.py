@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from otr_gpu.device.arrays import Array
+from otr_gpu.device.complex import is_complex
 from otr_gpu.hosts.mean_field.backend import Backend
 from otr_gpu.hosts.mean_field.functional import exchange_parameters, functional_type
 from otr_gpu.hosts.mean_field.gpu import internals, memory
@@ -22,6 +23,11 @@ class GpuBackend(Backend):
 
     def tagged(self, array: Array, **tags: Any) -> Array:
         return internals.tagged(array, **tags)
+
+    def density(self, mf: Any, mo_coeff: Array, mo_occ: Array) -> Array:
+        # From the tags of a complex density, fitted exchange takes C C^T in place of C C^H.
+        density = super().density(mf, mo_coeff, mo_occ)
+        return self.array(density) if is_complex(density) else density
 
     def trial_densities(self, factors: Sequence[Array], determinant: Determinant) -> Array:
         if determinant.reference is Reference.GENERALIZED:
