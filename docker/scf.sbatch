@@ -7,6 +7,7 @@
 #SBATCH --cpus-per-task=8
 #SBATCH --mem=32G
 #SBATCH --time=01:00:00
+#SBATCH --signal=B:TERM@120
 set -euo pipefail
 
 image=${OTR_GPU_IMAGE:-otr-gpu.sif}
@@ -15,4 +16,5 @@ export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
 export PYSCF_MAX_MEMORY=$((SLURM_MEM_PER_NODE * 3 / 4))
 
 # With `--device gpu` a node without a usable GPU ends the job, where `auto` would use the CPU.
-apptainer run --nv "$image" scf "$@" --device gpu --json > "otr-gpu-$SLURM_JOB_ID.json"
+# By `exec`, the signal for the batch shell reaches the calculation.
+exec apptainer run --nv "$image" scf "$@" --device gpu --output "otr-gpu-$SLURM_JOB_ID.json"

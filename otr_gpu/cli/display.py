@@ -77,7 +77,7 @@ class LiveDisplay(Display):
         columns: list[Any] = [progress.SpinnerColumn(), progress.TimeElapsedColumn()]
         if total is not None:
             columns += [progress.BarColumn(24), progress.MofNCompleteColumn()]
-            columns += [progress.TimeRemainingColumn(), "left"]
+            columns += [progress.TimeRemainingColumn(), "left;"]
         self._progress = progress.Progress(
             *columns,
             progress.TextColumn("{task.description}", markup=False),

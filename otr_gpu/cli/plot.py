@@ -76,10 +76,22 @@ def _draw_steps(axes: Any, steps: list[Record], value_of: Any) -> None:
             axes.plot([step["step"] for step in chosen], list(map(value_of, chosen)), **style)
 
     accepted = [step for step in steps if step["accepted"]]
-    mark(accepted, color="0.8", linewidth=1, zorder=1)
+    for path in _paths(accepted):
+        mark(path, color="0.8", linewidth=1, zorder=1)
     for level, style in _STYLES.items():
         mark([step for step in accepted if step["level"] == level], label=level, ls="", **style)
     rejected = [step for step in steps if not step["accepted"]]
     mark(rejected, label="rejected", ls="", marker="x", color=_ACCENT)
     escapes = [step for step in accepted if step["kind"] == "escape"]
     mark(escapes, label="leaving a saddle", ls="", marker="o", ms=11, mfc="none", color=_ACCENT)
+
+
+def _paths(steps: list[Record]) -> list[list[Record]]:
+    """Split at each new start. The first exact point after a surrogate's is not one."""
+    paths: list[list[Record]] = []
+    for step in steps:
+        confirms = paths and (paths[-1][-1]["level"], step["level"]) == ("surrogate", "exact")
+        if not paths or (step["kind"] == "start" and not confirms):
+            paths.append([])
+        paths[-1].append(step)
+    return paths

@@ -96,6 +96,10 @@ def test_a_rerun_does_only_what_is_new_changed_or_failed(batch, folder, monkeypa
     assert len(batch(moved, "--output", "moved/out.jsonl", "--basis", "sto-3g").ran) == 2
 
 
+def test_the_output_is_no_input_of_its_folder(batch):
+    assert [batch(".", "--output", "out.json").ran for _ in range(2)] == [["input.xyz#1"], []]
+
+
 def test_a_job_out_of_steps_runs_again_only_with_more(batch):
     runs = [batch("input.xyz", "--max-cycle", limit) for limit in (1, 1, 50, 1)]
     assert [len(run.ran) for run in runs] == [1, 0, 1, 0]

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"--workers must be at least 1, not {args.workers}")
     settings, display = Settings(**flags.given_settings(args)), display_on(sys.stdout)
     flags.given_state(args)  # a bad flag is the command's error, and not each job's
-    paths = input_files(args.paths)
+    paths = input_files(args.paths, args.output)
     files.require_writable([args.output], inputs=paths)
     jobs = collect_jobs(paths, args, settings)
     _require_known_names(jobs, settings, display)

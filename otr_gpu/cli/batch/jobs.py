@@ -30,13 +30,16 @@ class Job:
     problem: str | None = None
 
 
-def input_files(paths: Sequence[Path]) -> list[Path]:
-    """Expand each folder to the molecule files below it, and drop repetitions."""
+def input_files(paths: Sequence[Path], output: Path) -> list[Path]:
+    """Expand each folder to the molecule files below it but `output`, and drop repetitions."""
     found: dict[str, Path] = {}
+    target = output.resolve()
     for path in paths:
         if path != STANDARD_INPUT and not path.exists():
             raise ValueError(f"cannot read {path}: there is no such file or folder")
-        members = sorted(_files_below(path)) if path.is_dir() else [path]
+        members = [path]
+        if path.is_dir():
+            members = sorted(each for each in _files_below(path) if each.resolve() != target)
         if not members:
             raise ValueError(f"{path} holds no file that ends in {', '.join(SUFFIXES)}")
         for member in members:

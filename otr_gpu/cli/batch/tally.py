@@ -36,10 +36,10 @@ class Tally:
             for warning in record["warnings"]:
                 self._display.warn(warning if job.file in warning else f"{job.name}: {warning}")
             done, total = self._counts.total(), str(self._total)
+            self._display.update(f"minima {self._counts[True]}, others {self._counts[False]}", done)
             self._display.say(
                 f"[{done:>{len(total)}}/{total}] {job.name:<{self._width}}  {_outcome(record)}"
             )
-            self._display.update(f"{self._counts[True]} minima, {self._counts[False]} others", done)
         signals.stop_if_received()
 
     def summarize(self, output: Path) -> bool:

@@ -1,0 +1,49 @@
+"""The command's checkpoints and outputs, where the orbitals are on the device."""
+
+import json
+
+import pyscf
+import pytest
+from pyscf.tools import molden
+
+from otr_gpu.cli import main
+from tests.gpu.systems import ON_DEVICE, WATER
+
+pytestmark = ON_DEVICE
+
+
+@pytest.fixture
+def command(cupy, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "water.xyz").write_text(WATER.replace("; ", "\n"))
+    (tmp_path / "h2.xyz").write_text("H 0 0 0\nH 0 0 4\n")
+
+    def run(line):
+        main([*line.split(), "--json"])
+        out, err = capsys.readouterr()
+        assert out, err
+        return json.loads(out)
+
+    return run
+
+
+@pytest.mark.parametrize("flags", ["", "--charge 1", "--charge 1 --method rohf"])
+def test_a_checkpoint_moves_between_devices(command, flags):
+    scf = f"scf water.xyz --basis sto-3g --checkpoint a.chk --molden a.molden {flags}"
+    begun = command(f"{scf} --device gpu --max-cycle 1")
+    assert pyscf.scf.chkfile.load("a.chk", "scf/e_tot") == begun["energy"]
+    gpu = command(f"{scf} --device gpu")
+    assert gpu["history"][0]["energy"] == pytest.approx(begun["energy"], abs=1e-9)
+    assert (gpu["stable"], gpu["device"], "gpu4pyscf" in gpu["versions"]) == (True, "gpu", True)
+    assert molden.load("a.molden")[0].nao == 7
+    checked, cpu = command("check a.chk --device gpu"), command(f"{scf} --device cpu")
+    assert (checked["stable"], checked["device"], len(cpu["history"])) == (True, "gpu", 1)
+    assert cpu["energy"] == pytest.approx(gpu["energy"], abs=1e-9)
+    assert checked["lowest_eigenvalue"] == pytest.approx(cpu["lowest_eigenvalue"], abs=1e-3)
+
+
+def test_following_and_starts_resume(command):
+    scf = "scf h2.xyz --basis 6-31g --follow-external --checkpoint a.chk --device gpu"
+    first, again = command(f"{scf} --starts 2"), command(scf)
+    assert (first["followed"], again["reference"]) == (["unrestricted"], "uhf")
+    assert again["history"][0]["energy"] == pytest.approx(first["minima"][0]["energy"], abs=1e-9)
