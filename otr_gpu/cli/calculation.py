@@ -10,7 +10,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from otr_gpu.cli import signals
+from otr_gpu.cli import resuming, signals
 from otr_gpu.cli.checkpointing import Best, CheckpointFile, Reached
 from otr_gpu.cli.display import Display
 from otr_gpu.hosts.installation import choose_device
@@ -47,6 +47,7 @@ class Calculation:
         self.guess = guess
         self.mf: Any = None
         self.history: list[Step] = []
+        self._runs = 0
         self._began = time.perf_counter(), time.process_time()
         for warning in filter(None, (*structure.warnings, unit_warning(structure))):
             display.warn(warning)
@@ -116,10 +117,14 @@ class Calculation:
         run = runs.Runner(self._plain, self.settings, self.device.name, self._observe, sys.stdout)
         if self.checkpoint is None or self.resumed is None:
             return run.from_guess(self._density)
-        stored, finished = self.resumed, self.checkpoint.was_finished
-        return run.resumed(stored.orbitals(), stored.energy, finished, self._density)
+        return resuming.resume(run, self.checkpoint, self._density, self.display.say)
 
     def _observe(self, iteration: Iteration, point: Any) -> None:
+        # A second run, from the guess, is the unbroken one.
+        self._runs += iteration.number == 0
+        if self.checkpoint and self.resumed and self._runs == 1:
+            accepted = (s.iteration for s in reversed(self.history) if s.iteration.accepted)
+            self.checkpoint.forked |= resuming.is_fork(next(accepted, None), iteration)
         self.history.append(Step(iteration, self._seconds()))
         self.best.offer(iteration, deferred_orbitals(point))
         if self.checkpoint is not None:
@@ -143,8 +148,7 @@ class Calculation:
             say(f"using the ECP of {self.settings.basis} for {', '.join(mol.ecp)}")
         say(f"running on the {self.device.name.upper()}: {self.device.reason}")
         if self.checkpoint and self.resumed:
-            repeated = "; the starts are repeated" * (self.settings.starts > 1)
-            say(f"resuming from {self.checkpoint.path}, at {self.resumed.energy:.10f} Eh{repeated}")
+            say(f"resuming from {self.checkpoint.path}, at {self.resumed.energy:.10f} Eh")
 
     def _guessed_density(self, path: Path) -> Any:
         stored = read_checkpoint(path)

@@ -19,6 +19,7 @@ from otr_gpu.solver.results import Iteration
 # at most this share of the time.
 _SURROGATE_INTERVAL = 2.0
 _WRITING_SHARE = 0.05
+_ROUND_OFF = 1e-10
 
 
 @dataclass(frozen=True)
@@ -31,36 +32,47 @@ class Reached:
 
 
 class Best:
-    """The lowest point so far. A surrogate's energy counts only until the next exact one."""
+    """The lowest point so far.
+
+    A surrogate's energy counts only until the next exact one, and only on the way down from the
+    best exact point: elsewhere, its error could pass for progress.
+    """
 
     def __init__(self, stored: Reached | None = None) -> None:
         self.point = stored
         self.exact = stored if stored and stored.level == "exact" else None
+        self._descends_from_best = True
 
     def offer(self, iteration: Iteration, orbitals: Callable[[], Orbitals]) -> None:
-        rival = self.exact if iteration.level == "exact" else self.point
-        if iteration.accepted and (rival is None or iteration.value < rival.energy):
+        is_exact = iteration.level == "exact"
+        if self.exact and (iteration.kind == "start" or (is_exact and iteration.accepted)):
+            self._descends_from_best = is_exact and iteration.value < self.exact.energy + _ROUND_OFF
+        rival = self.exact if is_exact else self.point
+        counts = iteration.accepted and (is_exact or self._descends_from_best)
+        if counts and (rival is None or iteration.value < rival.energy):
             rival = Reached(iteration.value, iteration.level, orbitals)
-        if iteration.level == "exact":
+        if is_exact:
             self.exact = rival
         self.point = rival
 
 
 class CheckpointFile:
-    """`stored` is what an earlier run of the same calculation left. Anything else is refused."""
+    """`stored` and `status` are from an earlier run of this calculation. Others are refused."""
 
     def __init__(self, path: Path, mol: Any, settings: Settings) -> None:
         self.path, self._mol, self._settings = path, mol, settings
         self.stored: Reached | None = None
-        self.was_finished = False
+        self.status: str | None = None
+        self.forked = False
         if path.exists() and not path.is_file():
             raise ValueError(f"a checkpoint must be a regular file, not {path}")
         if path.exists() and path.stat().st_size:  # an empty file, as from mktemp, loses nothing
             checkpoint, state = self._read()
             self.stored = Reached(checkpoint.energy, state.level, lambda: checkpoint.orbitals)
-            self.was_finished = state.status == "minimum"
+            self.status, self.forked = state.status, state.forked
         files.remove_leftovers(path)
-        self._saved, self._due = self.stored, -math.inf
+        self._saved = (self.stored.level, self.stored.energy) if self.stored else ("", math.inf)
+        self._due = -math.inf
 
     def update(self, point: Reached | None) -> None:
         """Save a point of the running calculation, if it is time to."""
@@ -68,13 +80,15 @@ class CheckpointFile:
             self.save(point, None)
 
     def save(self, point: Reached, status: str | None) -> None:
-        if point is self._saved and status is None:
+        level, energy = self._saved
+        if status is None and point.level == level and abs(point.energy - energy) < _ROUND_OFF:
             return
-        began, state = time.monotonic(), RunState(self._settings, point.level, status)
+        began = time.monotonic()
+        state = RunState(self._settings, point.level, status, self.forked and status is None)
         with signals.held():
             content = checkpoint_bytes(self._mol, point.energy, point.orbitals(), state)
             files.write_atomically(self.path, content)
-            self._saved, now = point, time.monotonic()
+            self._saved, now = (point.level, point.energy), time.monotonic()
         self._due = now + max(_SURROGATE_INTERVAL, (now - began) / _WRITING_SHARE)
 
     def _read(self) -> tuple[Checkpoint, RunState]:

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 DATA = Path(__file__).parents[1] / "data"
@@ -11,6 +12,9 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 WATER = "3\nwater\nO 0 0 0\nH 0 -0.757 0.587\nH 0 0.757 0.587\n"
 WATER_ENERGY = -75.9839484981  # RHF/6-31G, from PySCF
 STRETCHED_H2 = "2\nunit=bohr\nH 0 0 0\nH 0 0 8\n"
+# Four atoms far apart: the spins can alternate along the chain, or not.
+CHAIN = "4\nunit=bohr\n" + "".join(f"H 0 0 {4.5 * index}\n" for index in range(4))
+PAIRED_SPINS = np.array([np.diag([1.0, 1, 0, 0]), np.diag([0.0, 0, 1, 1])])
 
 _OF_ONE_RUN = {"versions", "timings", "history", "exact_builds", "worker", "device", "max_memory"}
 

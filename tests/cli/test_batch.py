@@ -120,14 +120,16 @@ def test_a_line_cut_by_a_kill_is_made_good(batch, cut):
         ("my notes", "out.jsonl:1: this is not a result of otr-gpu batch"),
         ('{"format": 1, "energy": -1.0}', "out.jsonl:1: this is not a result"),
         (SAMPLE.read_text().replace("}\n", "\n", 1), "out.jsonl:1: this is not a result"),
+        (SAMPLE.read_text().replace("\n", "\r"), "out.jsonl:1: this is not a result"),
+        (SAMPLE.read_text().replace("\n", ""), "out.jsonl:1: this is not a result"),
         ('{"format": 2}\n', "format 2; upgrade"),
     ],
-    ids=["text", "other JSON", "damaged", "later"],
+    ids=["text", "other JSON", "damaged", "cr", "joined", "later"],
 )
 def test_any_other_output_is_left_alone(batch, content, message):
     Path("out.jsonl").write_text(content)
     batch("input.xyz").assert_refused(message)
-    assert Path("out.jsonl").read_text() == content
+    assert Path("out.jsonl").read_bytes() == content.encode()
 
 
 def test_two_batches_do_not_share_an_output(batch):

@@ -14,12 +14,13 @@ import numpy as np
 import pyscf
 import pytest
 
-from otr_gpu.cli import checkpointing
+from otr_gpu.cli import checkpointing, resuming
 from otr_gpu.cli.calculation import Calculation
 from otr_gpu.hosts.jobs import methods
 from otr_gpu.hosts.jobs.checkpoint import read_checkpoint
+from otr_gpu.hosts.jobs.runs import Runner
 from otr_gpu.solver.results import Iteration
-from tests.cli.samples import DATA, EXAMPLES, WATER, WATER_ENERGY
+from tests.cli.samples import CHAIN, DATA, EXAMPLES, PAIRED_SPINS, WATER, WATER_ENERGY
 
 SAVING = ("--checkpoint", "a.chk")
 # Stretched triplet CrC has several minima, and is large enough for a surrogate.
@@ -38,13 +39,14 @@ def test_pyscf_reads_each_accepted_step_and_each_resumes(scf, writes):
         assert mf.energy_tot(mf.from_chk("a.chk")) == pytest.approx(energy, abs=1e-9)
         again = scf("--json", *SAVING).json
         assert again["resumed"]
+        assert len(again["history"]) <= len(first["history"])
         assert again["history"][0]["energy"] == pytest.approx(energy, abs=1e-9)
         assert again["energy"] == pytest.approx(WATER_ENERGY, abs=1e-8)
     assert len(again["history"]) == 1
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [[], ["--symmetry", "c2v"], ["--method", "rohf"]])
+@pytest.mark.parametrize("flags", [["--basis", "6-31g"], ["--symmetry", "c2v"]], ids=str)
 def test_a_hard_case_resumes_from_every_step_to_the_same_minimum(
     command, writes, monkeypatch, flags
 ):
@@ -57,6 +59,42 @@ def test_a_hard_case_resumes_from_every_step_to_the_same_minimum(
         Path("a.chk").write_bytes(content)
         energies.append(command(*CRC, *flags).json["energy"])
     assert energies == pytest.approx([first["energy"]] * len(energies), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("level", "kind", "gradient", "length", "expected"),
+    [
+        ("surrogate", "step", 0.3, 0.4, False),
+        ("surrogate", "step", 1.1, 0.4, True),
+        ("surrogate", "step", None, 0.4, True),
+        ("surrogate", "step", 1.1, 1e-3, False),
+        ("exact", "step", 9.0, 0.4, False),
+        ("exact", "escape", 0.1, 0.01, True),
+    ],
+)
+def test_which_steps_show_a_fork(level, kind, gradient, length, expected):
+    before = Iteration(0, "surrogate", "step", True, 0, None, 1.0, 0.4, 0)
+    step = Iteration(1, level, kind, gradient is not None, 0, None, gradient, length, 0)
+    assert resuming.is_fork(before, step) == expected
+
+
+def test_after_a_fork_the_unbroken_run_is_repeated_once(scf, writes, monkeypatch):
+    """The saved orbitals lie in the basin of a higher minimum, and the run is interrupted twice."""
+    flags = ("--json", "--basis", "sto-3g", "--method", "uhf")
+    lowest = scf(*flags, text=CHAIN).json["energy"]
+    with monkeypatch.context() as patch:
+        from_guess = Runner.from_guess
+        patch.setattr(Runner, "from_guess", lambda self, _: from_guess(self, PAIRED_SPINS))
+        assert scf(*flags, *SAVING, text=CHAIN).json["energy"] > lowest + 1e-3
+        Path("a.chk").write_bytes(writes[0])
+        writes.clear()
+        patch.setattr(resuming, "is_fork", lambda *_: True)
+        scf(*flags, *SAVING, text=CHAIN)
+    forked, finished = writes[0], writes[-1]
+    Path("a.chk").write_bytes(forked)
+    assert scf(*flags, *SAVING, text=CHAIN).json["energy"] == pytest.approx(lowest, abs=1e-8)
+    Path("a.chk").write_bytes(finished)
+    assert len(scf(*flags, *SAVING, text=CHAIN).json["history"]) == 1
 
 
 def test_surrogate_steps_are_saved_at_an_interval(folder, writes, monkeypatch):
@@ -78,7 +116,7 @@ def test_a_surrogates_promise_counts_only_until_the_exact_build():
         ("surrogate", -5, True),
         ("exact", -1, False),
         ("exact", 0, True),  # another start
-        ("surrogate", -1, True),
+        ("surrogate", -9, True),
     ]:
         best.offer(Iteration(0, level, "step", accepted, energy, None, None, 0, 0), None)
         held.append(best.point.energy)

@@ -9,12 +9,10 @@ import pytest
 from pyscf.tools import molden
 
 from otr_gpu.hosts.jobs.runs import Runner
-from tests.cli.samples import DATA, STRETCHED_H2, assert_keeps
+from tests.cli.samples import CHAIN, DATA, PAIRED_SPINS, STRETCHED_H2, assert_keeps
 
 FOLLOWING = ("--follow-external", "--checkpoint", "a.chk")
 TRIANGLE = "H 0 0 0\nH 0 0 1.5\nH 0 1.299038105676658 0.75\n"
-# Four atoms far apart: the spins can alternate along the chain, or not.
-CHAIN = "4\nunit=bohr\n" + "".join(f"H 0 0 {4.5 * index}\n" for index in range(4))
 SEARCH = ("--basis", "sto-3g", "--method", "uhf", "--starts", "6", "--checkpoint", "a.chk")
 
 
@@ -88,8 +86,9 @@ def test_starts_list_the_minima_and_resume_to_the_same_ones(scf, writes):
 
 def test_a_search_never_ends_above_its_checkpoint(scf, monkeypatch):
     lowest = scf("--json", *SEARCH, text=CHAIN).json["energy"]
-    poor = np.array([np.diag([1.0, 1, 0, 0]), np.diag([0.0, 0, 1, 1])])
-    monkeypatch.setattr(Runner, "from_guess", lambda self, _: self._run(self.plain, 1, dm0=poor))
+    monkeypatch.setattr(
+        Runner, "from_guess", lambda self, _: self._run(self.plain, 1, dm0=PAIRED_SPINS)
+    )
     again = scf("--json", *SEARCH, text=CHAIN).json
     assert again["history"][-2]["energy"] > lowest + 1e-3
     assert again["energy"] == pytest.approx(lowest, abs=1e-8)

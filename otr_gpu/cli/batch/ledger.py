@@ -66,10 +66,8 @@ class Ledger:
                 if line.strip():
                     self._remember(json.loads(line.decode("utf-8-sig")), number)
             except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-                start = line.rstrip(b"\0")[: len(_START)]
-                is_cut = isinstance(error, json.JSONDecodeError) and not line.endswith(b"\n")
-                if is_cut and _START.startswith(start):
-                    self._stream.truncate(whole)  # the run was killed as it wrote this line
+                if isinstance(error, json.JSONDecodeError) and _is_cut(line):
+                    self._stream.truncate(whole)
                     return
                 raise ValueError(
                     f"{self._path}:{number}: this is not a result of otr-gpu batch; the file is "
@@ -85,6 +83,12 @@ class Ledger:
                 f"{self._path}:{number}: this line has format {record['format']}; upgrade otr-gpu"
             )
         self.entries[record["job"]] = Entry.of(record)
+
+
+def _is_cut(line: bytes) -> bool:
+    """Whether a broken line is the start of a single one of ours, as a killed run leaves it."""
+    start = line.rstrip(b"\0")[: len(_START)]  # a machine that crashed can leave zeros
+    return _START.startswith(start) and line.count(b'"job": ') < 2 and not set(line) & set(b"\r\n")
 
 
 @contextmanager

@@ -26,11 +26,13 @@ _ORTHONORMALITY_TOL = 1e-5
 
 @dataclass(frozen=True)
 class RunState:
-    """`status` is None until a run ends. `level` says whose energy is stored."""
+    """`status` is None until a run ends. `level` says whose energy is stored. `forked` is true if
+    a resumed run may have turned towards another minimum than the first run would have."""
 
     settings: Settings
     level: str
     status: str | None
+    forked: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ def _read(file: Any) -> Checkpoint:
         if entry.pop("digest") == _digest(entry, molecule, energy, orbitals):
             known = {each.name for each in fields(Settings)}
             settings = Settings(**{k: v for k, v in entry["settings"].items() if k in known})
-            state = RunState(settings, entry["level"], entry["status"])
+            state = RunState(settings, entry["level"], entry["status"], entry["forked"])
     return Checkpoint(mol, energy, orbitals, point_group, state, _ENTRY in file and not state)
 
 

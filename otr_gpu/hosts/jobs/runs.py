@@ -14,7 +14,6 @@ from otr_gpu.hosts.mean_field.support import has_symmetry, reference_of
 from otr_gpu.scf.determinant import Reference
 from otr_gpu.solver.results import Iteration
 
-_SAME_ENERGY = 1e-8
 _RELEASED = {"uhf": Reference.UNRESTRICTED, "ghf": Reference.GENERALIZED}
 
 
@@ -40,22 +39,6 @@ class Runner:
             plain = conversion.with_reference(conversion.without_symmetry(plain), reference)
         return self._run(plain, 1, mo_coeff=orbitals.mo_coeff, mo_occ=orbitals.mo_occ)
 
-    def resumed(self, orbitals: Orbitals, energy: float, finished: bool, density: Any) -> Any:
-        """Go on from the best orbitals of a run, and make up for what its search had left.
-
-        Each of several starts is made from the minima before it. Only repeating them all, which
-        their seed makes possible, is sure to find what the unbroken search would have.
-        """
-        if self.settings.starts > 1:
-            searched = self.from_guess(density)
-            if searched.converged and searched.e_tot < energy + _SAME_ENERGY:
-                return searched
-            return _lower(searched, self.from_orbitals(orbitals))
-        mf = self.from_orbitals(orbitals)
-        if finished or not mf.converged or not _has_rival_filling(mf):
-            return mf
-        return _lower(mf, self.from_guess(density))
-
     def _run(self, plain: Any, starts: int, **start: Any) -> Any:
         following = self.settings.follow_external
         mf = trust_region(plain, callback=self.callback, starts=starts, follow_external=following)
@@ -67,11 +50,7 @@ class Runner:
         return mf
 
 
-def _lower(first: Any, second: Any) -> Any:
-    return second if second.e_tot < first.e_tot - _SAME_ENERGY * first.converged else first
-
-
-def _has_rival_filling(mf: Any) -> bool:
+def has_rival_filling(mf: Any) -> bool:
     """Orbitals keep their electrons per irrep, whereas a run from a guess also tries the guess's
     own filling and the one that its minimum suggests."""
     if not has_symmetry(mf):
