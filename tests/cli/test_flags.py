@@ -81,8 +81,8 @@ def test_the_verdict_names_the_symmetry(scf, flags, group):
 
 
 def test_a_warning_of_the_solver_reaches_the_user(scf):
-    outcome = scf("--json", "--symmetry", text="O 0 0 0\nH 0 0 0.97\n")
-    assert "use an Abelian subgroup" in outcome.json["warnings"][-1]
+    outcome = scf("--json", "--symmetry", "--basis", "6-31g*", text="O 0 0 0\nH 0 0 0.97\n")
+    assert "use an Abelian subgroup" in " ".join(outcome.json["warnings"])
     assert outcome.err.count("use an Abelian subgroup") == 1
 
 
