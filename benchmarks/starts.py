@@ -2,7 +2,7 @@
 
 OMP_NUM_THREADS=1 python -m benchmarks.starts [SYSTEM ...] [--starts 8]
 
-The cost is CPU time, which with one thread does not depend on what else the machine does.
+The cost is CPU time, which with one thread depends little on what else the machine does.
 """
 
 import argparse
@@ -49,8 +49,8 @@ def main() -> int:
             )
         ]
         print(
-            f"| {name} | {many.e_tot:.6f} | {1e3 * (one.e_tot - many.e_tot):.2f} | "
-            f"{1e3 * (case['at_most'] - many.e_tot):.2f} | {len(many.result.minima)} | "
+            f"| {name} | {many.e_tot:.6f} | {1e3 * (one.e_tot - many.e_tot):z.2f} | "
+            f"{1e3 * (case['at_most'] - many.e_tot):z.2f} | {len(many.result.minima)} | "
             f"{many_time / one_time:.1f} | {builds[0]} | {builds[1]} |",
             flush=True,
         )

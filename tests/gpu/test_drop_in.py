@@ -63,7 +63,9 @@ def test_generalized_derivatives(fitted, is_complex):
     guess = cpu.get_init_guess() + (0j if is_complex else 0)
     point = rough_point(cpu.to_gpu().set(init_guess=guess))
     assert_derivatives_match_differences(point)
-    assert point.value == pytest.approx(cpu.energy_tot(point.determinant.density[0].get()), abs=1e-9)
+    assert point.value == pytest.approx(
+        cpu.energy_tot(point.determinant.density[0].get()), abs=1e-9
+    )
 
 
 def test_following_ends_where_the_cpu_does(cupy):
@@ -145,6 +147,26 @@ def test_an_ecp_a_scan_and_a_conversion_to_kohn_sham():
         assert scanner(cpu.mol) == pytest.approx(cpu.kernel(), abs=1e-8)
     assert scanner.result.history[0].value - scanner.e_tot < 1e-3
     assert otr_gpu.trust_region(cpu.to_gpu()).to_ks("lda").result is None
+
+
+def test_kohn_sham_is_followed_as_far_as_gpu4pyscf_goes():
+    stretched = mean_field("RKS", xc="lda", atom="H; H 1 3", **SMALL)
+    cpu = otr_gpu.trust_region(stretched, follow_external=True)
+    gpu = cpu.to_gpu().run()
+    assert (gpu.istype("UKS"), gpu.e_tot) == (True, pytest.approx(cpu.kernel(), abs=1e-8))
+    frustrated = mean_field("UKS", xc="0.9*hf+0.1*lda,", charge=0, **TRIANGLE).to_gpu()
+    result = otr_gpu.trust_region(frustrated, follow_external=True).run().result
+    assert (result.followed, result.external["generalized"].stable) == ((), False)
+
+
+@pytest.mark.parametrize("method", ["ROHF", "UHF"])
+@pytest.mark.parametrize(("atom", "spin"), [("H; H 1 1", 2), ("Li", -1), ("He; H 1 1", 1)], ids=str)
+def test_empty_and_full_spin_channels(method, atom, spin):
+    cpu = mean_field(
+        method, atom=atom, charge=0, spin=spin, basis="6-31g" if spin != 1 else "sto-3g"
+    )
+    cpu = otr_gpu.trust_region(cpu, follow_external=True)
+    assert cpu.to_gpu().kernel() == pytest.approx(cpu.kernel(), abs=1e-8)
 
 
 def test_a_pickle_before_a_run():

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from otr_gpu.hosts.mean_field.records import Audit, Minimum, ScfResult
+from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Iteration, Result, Verdict
 
 _NOT_AUFBAU = "the occupations are not aufbau: an empty orbital lies below an occupied one"
@@ -54,7 +55,8 @@ def check_line(name: str, verdict: Verdict) -> str:
     if verdict.stable or not verdict.settled:
         outcome = "stable" if verdict.stable else "undecided"
     else:
-        outcome = "unstable" if verdict.lowest_eigenvalue < -1e-4 else "not stationary"
+        curves_down = verdict.lowest_eigenvalue < -Options.stability_tol
+        outcome = "unstable" if curves_down else "not stationary"
     return (
         f"{_CHECKS[name]}: {outcome} "
         f"(lowest eigenvalue {verdict.lowest_eigenvalue:.3g}, {verdict.hessian} Hessian)"
