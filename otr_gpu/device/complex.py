@@ -4,7 +4,8 @@ from otr_gpu.device.arrays import Array, namespace, transposed
 
 
 def is_complex(array: Array) -> bool:
-    return bool(namespace(array).isdtype(array.dtype, "complex floating"))
+    kind = getattr(array.dtype, "kind", None)  # NumPy's and CuPy's answer, which is much faster
+    return kind == "c" if kind else bool(namespace(array).isdtype(array.dtype, "complex floating"))
 
 
 def real(array: Array) -> Array:

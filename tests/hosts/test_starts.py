@@ -142,7 +142,7 @@ def test_an_antiferromagnetic_dimer_needs_no_hand_made_guess():
         ("ROHF", {"atom": "Cr; O 1 1.6", "spin": 4, "symmetry": "C2v"}, "1e"),
     ],
 )
-def test_symmetry_no_longer_traps_a_poor_start(method, molecule, guess):
+def test_a_poor_filling_of_the_irreps_is_left(method, molecule, guess):
     mf = mean_field(method, **molecule).set(init_guess=guess)
     ours = trust_region(mf, starts=8).kernel()
     assert ours < mf.kernel() + 1e-6
