@@ -6,9 +6,9 @@ from typing import Any, cast
 import numpy as np
 from pyscf import fci, lib
 from pyscf.lib import logger
-from pyscf.scf import hf_symm
 
 from otr_gpu.device.arrays import HostArray
+from otr_gpu.hosts.casscf.labels import labelled
 from otr_gpu.hosts.casscf.point import CasPoint
 from otr_gpu.hosts.casscf.support import has_symmetry, is_averaged, solvers_of, weights_of
 from otr_gpu.hosts.mean_field import report
@@ -59,12 +59,6 @@ def finish(mc: Any, result: Result) -> tuple[Any, ...]:
     mc.fcisolver.ci = ci
     mc.dump_chk({**state, "mo": orbitals, "fcivec": ci, "mo_energy": energies})
     return result.converged, state["e_tot"], state["e_cas"], ci, orbitals, energies
-
-
-def labelled(mc: Any, orbitals: Any) -> Any:
-    """Tag the orbitals with their irreps. Sorting natural orbitals leaves PySCF's tags wrong."""
-    plain = np.asarray(orbitals)
-    return lib.tag_array(plain, orbsym=hf_symm.get_orbsym(mc.mol, plain, mc._scf.get_ovlp()))
 
 
 def _relabel_solvers(mc: Any, point: CasPoint, irreps: HostArray) -> None:

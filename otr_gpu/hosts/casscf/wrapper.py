@@ -10,7 +10,8 @@ from pyscf.mcscf import casci_symm, mc1step, mc1step_symm
 
 from otr_gpu.hosts.casscf import support
 from otr_gpu.hosts.casscf.calculation import optimize
-from otr_gpu.hosts.casscf.outcome import finish, labelled
+from otr_gpu.hosts.casscf.labels import symmetry_adapted
+from otr_gpu.hosts.casscf.outcome import finish
 from otr_gpu.hosts.mean_field import copies, report
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Result, Status
@@ -43,15 +44,25 @@ class TrustRegionCASSCF:
         support.require_valid_settings(self)
         if mo_coeff is None and self.mo_coeff is None:
             self.mo_coeff = self._scf.run().mo_coeff
-        support.require_valid_orbitals(self, self.mo_coeff if mo_coeff is None else mo_coeff)
-        self._outcome, self.converged = None, False
+        mo_coeff = self.mo_coeff if mo_coeff is None else mo_coeff
+        support.require_valid_orbitals(self, mo_coeff)
         symmetric = support.has_symmetry(self)
+        if symmetric:
+            mo_coeff = symmetry_adapted(self, mo_coeff)
+            support.require_valid_orbitals(self, mo_coeff)
+        self._outcome, self.converged = None, False
         stock = mc1step_symm.SymAdaptedCASSCF if symmetric else mc1step.CASSCF
         answer = stock.kernel(self, mo_coeff, ci0, callback, _drive)
         fine = self.result.status in (Status.MINIMUM, Status.STATIONARY)
         verdict = report.verdict_line(self.result, self.mol.groupname if symmetric else None)
         (logger.note if fine else logger.warn)(self, "%s", verdict)
         return answer
+
+    def _eig(self: Any, matrix: Any, start: Any, stop: Any, labels: Any = None) -> Any:
+        """Without a point group, PySCF's canonical and natural orbitals would ignore `extrasym`."""
+        if self.extrasym is not None and labels is not None:
+            return casci_symm.eig(matrix, labels)
+        return super()._eig(matrix, start, stop, labels)  # type: ignore[misc]
 
     def reset(self: Any, mol: Any = None) -> Any:
         self._outcome = None
@@ -86,7 +97,6 @@ def _drive(mc: Any, _: Any, *, ci0: Any, callback: Any, **__: Any) -> tuple[Any,
 
 def _refresh_labels(mc: Any, ci0: Any) -> None:
     """PySCF labels the CI solver's orbitals once, and a later run may have other active ones."""
-    mc.mo_coeff = labelled(mc, mc.mo_coeff)
     if not np.array_equal(mc.fcisolver.orbsym, mc.mo_coeff.orbsym[mc.ncore : mc.ncore + mc.ncas]):
         mc.fcisolver.orbsym = None
         casci_symm.label_symmetry_(mc, mc.mo_coeff, ci0)

@@ -51,6 +51,31 @@ def test_labels_that_pyscfs_sorting_left_wrong_are_not_trusted():
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
 
 
+def turned_in_place(first, second):
+    """Water with two orbitals of different irreps mixed, and their tags as they were."""
+    mc = casscf(WATER, 4, 4, symmetry=True, basis="sto-3g")
+    mc.mo_coeff = pyscf.lib.tag_array(np.array(mc.mo_coeff), orbsym=mc.mo_coeff.orbsym)
+    mc.mo_coeff[:, [first, second]] = mc.mo_coeff[:, [first, second]] @ [[0.8, 0.6], [-0.6, 0.8]]
+    return mc
+
+
+def test_active_orbitals_that_mix_irreps_are_symmetrized_whatever_their_tags():
+    ours = trust_region(turned_in_place(4, 5)).run()
+    pure = trust_region(casscf(WATER, 4, 4, symmetry=True, basis="sto-3g")).run()
+    assert ours.result.history[0].value == pytest.approx(pure.result.history[0].value, abs=1e-5)
+    assert ours.e_tot == pytest.approx(pure.e_tot, abs=1e-7)
+
+
+@pytest.mark.parametrize("natorb", [False, True])
+def test_the_final_orbitals_keep_to_extrasym(natorb):
+    labels = np.array([0, 1, 0, 0, 1, 0, 1])
+    plain = casscf(BENT, 4, 4, basis="sto-3g").set(extrasym=labels, natorb=natorb)
+    mc = trust_region(plain).run()
+    overlaps = mc.mo_coeff.T @ mc._scf.get_ovlp() @ plain.mo_coeff
+    assert overlaps[labels[:, None] != labels] == pytest.approx(0, abs=1e-10)
+    assert mc.e_tot == pytest.approx(mcscf.CASCI(mc._scf, 4, 4).kernel(mc.mo_coeff)[0], abs=1e-7)
+
+
 @pytest.mark.parametrize("variant", ["plain", "fitted", "averaged", "symmetric average"])
 def test_gradients_are_the_slope_of_the_scanner(variant):
     mc = casscf(LITHIUM_HYDRIDE.format(1.8), 2, 2, symmetry="symmetric" in variant)
@@ -179,6 +204,7 @@ INVALID = {
     "only 1 of spin": lambda: mixed(casscf(BENT, 2, 2), [0.5, 0.5], (2, 2)),
     "not symmetric about the axis": half_of_a_pi_shell,
     "not orthonormal": lambda: casscf(BENT, 4, 4).set(mo_coeff=mean_field(WATER).mo_coeff),
+    "lacks the symmetry C2v": lambda: turned_in_place(2, 4),
     "has shape": lambda: casscf(BENT, 4, 4).set(mo_coeff=np.eye(3)),
     "conv_tol": lambda: casscf(BENT, 4, 4).set(conv_tol=0),
 }
