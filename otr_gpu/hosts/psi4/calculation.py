@@ -59,8 +59,8 @@ def _hand_back(wfn: Any, builder: Builder, result: Result) -> None:
     wfn.iteration_ = len(result.history) - 1
     wfn.finalize_energy()
     wfn.set_energy(energy)
-    for name in ("SCF TOTAL ENERGY", "CURRENT ENERGY", "CURRENT REFERENCE ENERGY"):
-        core.set_variable(name, energy)
+    for name in ("SCF ITERATION", "SCF TOTAL", "CURRENT", "CURRENT REFERENCE"):
+        core.set_variable(f"{name} ENERGY", energy)
     p4util.oeprop(wfn, "DIPOLE", title="SCF")
     for axis in "XYZ":
         core.set_variable(f"CURRENT DIPOLE {axis}", core.variable(f"SCF DIPOLE {axis}"))

@@ -21,12 +21,17 @@ def channels_of(wfn: Any, quantity: str) -> list[HostArray]:
     return [getattr(wfn, f"{quantity}{spin}")().np for spin in spins]
 
 
+def electron_counts(wfn: Any) -> tuple[int, int]:
+    """`nalpha()` and `nbeta()` follow the multiplicity even where `docc` and `socc` overrule it."""
+    return wfn.nalphapi().sum(), wfn.nbetapi().sum()
+
+
 def determinant_of(wfn: Any) -> Determinant:
     reference = Reference.RESTRICTED if isinstance(wfn, core.RHF) else Reference.UNRESTRICTED
     orbitals = [np.array(matrix) for matrix in channels_of(wfn, "C")]
     positions = np.arange(orbitals[0].shape[1])
     electrons = 2 if reference is Reference.RESTRICTED else 1
-    occupations = [electrons * (positions < count) for count in (wfn.nalpha(), wfn.nbeta())]
+    occupations = [electrons * (positions < count) for count in electron_counts(wfn)]
     return Determinant.from_orbitals(reference, orbitals, occupations, [0 * positions] * 2)
 
 

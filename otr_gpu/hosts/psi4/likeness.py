@@ -8,6 +8,8 @@ import numpy as np
 from psi4 import core
 from psi4.driver import p4util
 
+from otr_gpu.hosts.psi4.field import electron_counts
+
 _AUXILIARY_BASES = ("DF_BASIS_SCF", "BASIS_RELATIVISTIC")
 _DISPERSION = "-D Energy"
 
@@ -71,6 +73,12 @@ def initialized_like(start: Any) -> Any:
     if not (same_space and np.allclose(wfn.H().np, start.H().np, rtol=0, atol=1e-8)):
         raise ValueError(
             "Psi4's options no longer give this wavefunction's one-electron Hamiltonian or orbital "
-            "space; restore the field, external potential, relativistic and s_tolerance settings"
+            "space; restore the geometry, field, external potential, relativistic and s_tolerance "
+            "settings"
+        )
+    if electron_counts(wfn) != electron_counts(start):
+        raise ValueError(
+            f"docc and socc ask for {electron_counts(wfn)} alpha and beta electrons, but the "
+            f"wavefunction has {electron_counts(start)}; restore them, or run psi4.energy again"
         )
     return wfn

@@ -78,3 +78,7 @@ def _take_over(target: Any, source: Any) -> None:
     if source.functional().needs_xc():
         for ours, theirs in zip(channels_of(target, "V"), channels_of(source, "V"), strict=True):
             ours[:] = theirs
+        densities = [target.Da()] if isinstance(target, core.RHF) else [target.Da(), target.Db()]
+        target.V_potential().set_D(densities)
+    if source.jk() is not None:  # kept by `save_jk`, for response equations
+        target.set_jk(source.jk())

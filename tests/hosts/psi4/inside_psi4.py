@@ -142,6 +142,26 @@ def test_other_terms_of_the_energy_are_kept(term):
         assert gradients[0] == pytest.approx(gradients[1], abs=1e-5)
 
 
+def test_docc_and_socc_overrule_the_multiplicity():
+    ours = trust_region(psi4_scf(BENT, reference="uhf", docc=[4], socc=[2])).run()
+    assert ours.result.stable
+    psi4.core.clean_options()
+    triplet = psi4_scf(BENT, spin=2, reference="uhf", guess="sad")
+    assert ours.energy() == pytest.approx(triplet.energy(), abs=1e-8)
+
+
+@pytest.mark.parametrize("method", ["scf", "svwn"])
+def test_save_jk_keeps_what_response_equations_need(method):
+    ours = trust_region(rough(BENT, method, save_jk=True)).run()
+    assert psi4.variable("SCF ITERATION ENERGY") == ours.energy()
+    theirs = psi4_scf(BENT, method, d_convergence=9, guess="sad")
+    curvatures = []
+    for wfn in (ours, theirs):
+        step = wfn.Ca().np[:, :5].T @ wfn.H().np @ wfn.Ca().np[:, 5:]
+        curvatures.append(np.vdot(step, wfn.cphf_Hx([psi4.core.Matrix.from_array(step)])[0].np))
+    assert curvatures[0] == pytest.approx(curvatures[1], rel=1e-5)
+
+
 def test_running_out_of_steps_raises_as_in_psi4_and_loses_nothing():
     ours = trust_region(rough(WATER), max_iterations=1)
     with pytest.raises(psi4.SCFConvergenceError, match="out of iterations"):
@@ -173,6 +193,12 @@ def changed_later(**options):
     return wfn
 
 
+def other_occupations():
+    wfn = psi4_scf(STRETCHED_HYDROGEN, reference="uhf")
+    psi4.set_options({"docc": [0], "socc": [2]})
+    return wfn
+
+
 def never_run():
     base = psi4.core.Wavefunction.build(psi4_scf(STRETCHED_HYDROGEN).molecule(), "6-31g")
     return psi4.driver.scf_wavefunction_factory("hf", base, "RHF")
@@ -189,6 +215,7 @@ REFUSALS = {
     "not a Molecule": (TypeError, lambda: psi4.geometry("He")),
     "SCF wavefunction": (TypeError, lambda: psi4_scf(STRETCHED_HYDROGEN, "mp2")),
     "no orthonormal orbitals": (ValueError, never_run),
+    "docc and socc": (ValueError, other_occupations),
     "made without": (ValueError, lambda: changed_later(scf_type="df")),
     "one-electron Hamiltonian": (
         ValueError,
