@@ -1,3 +1,4 @@
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -5,6 +6,17 @@ import array_api_strict
 import numpy as np
 import pytest
 from array_api_compat import device
+
+
+def pytest_xdist_auto_num_workers(config):
+    """Tests on a GPU would compete for its memory. None leaves the choice to xdist."""
+    return 0 if config.option.markexpr == "gpu" else None
+
+
+def pytest_configure(config):
+    """The workers inherit this. Small molecules gain from processes, not from threads."""
+    if config.getoption("numprocesses", None):
+        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 
 @dataclass(frozen=True)
