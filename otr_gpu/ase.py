@@ -1,5 +1,6 @@
 """An ASE calculator whose every energy is a verified minimum. It needs the extra `ase`."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, ClassVar
@@ -25,6 +26,8 @@ from otr_gpu.hosts.jobs.structure import BOHR, Atom, Structure, spin_of
 __all__ = ["TrustRegion"]
 
 _STATE = ("charge", "multiplicity")
+# Other programs' keys in `atoms.info`. They differ on whether "spin" is 2S or 2S+1.
+_UNREAD = {"charge": ("total_charge",), "multiplicity": ("spin", "mult", "uhf")}
 # Moving atoms break a point group, and a change of reference is a jump in the forces.
 _LEFT_OUT = ("symmetry", "follow_external")
 _PARAMETERS = (*_STATE, *(each.name for each in fields(Settings) if each.name not in _LEFT_OUT))
@@ -103,6 +106,10 @@ class TrustRegion(Calculator):  # type: ignore[misc]
             atoms.info.get(name) if parameters.get(name) is None else parameters[name]
             for name in _STATE
         )
+        for name, value in zip(_STATE, (charge, multiplicity), strict=True):
+            for key in atoms.info if value is None else ():
+                if key != name and str(key).lower() in (name, *_UNREAD[name]):
+                    warnings.warn(f"atoms.info[{key!r}] is not read; pass {name}=", stacklevel=1)
         if charge is None:
             charge = atoms.get_initial_charges().sum()
         if multiplicity is None and atoms.get_initial_magnetic_moments().any():

@@ -91,6 +91,13 @@ def test_charge_and_spin_come_from_the_parameters_or_else_the_atoms():
     assert state() == (0, 0)
 
 
+def test_another_programs_key_for_the_spin_is_not_ignored_in_silence():
+    atoms = water()
+    atoms.info["spin"] = 3
+    with pytest.warns(UserWarning, match="'spin'.* is not read; pass multiplicity="):
+        atoms.get_potential_energy()
+
+
 def test_one_calculator_serves_different_molecules():
     atoms, helium = water(), Atoms("He")
     atoms.get_forces()
@@ -110,6 +117,8 @@ def test_mistakes_are_named():
         water(densityfit=True)
     with pytest.raises(ValueError, match="method must be one of"):
         water(method="mp2")
+    with pytest.raises(ValueError, match="basis must be a name, not None"):
+        water(basis=None)
     with pytest.raises(ValueError, match="the charge must be an integer"):
         water(charge=0.5).get_forces()
     atoms = water()

@@ -16,7 +16,7 @@ from otr_gpu.cli.display import Display
 from otr_gpu.hosts.installation import choose_device
 from otr_gpu.hosts.jobs import methods, runs
 from otr_gpu.hosts.jobs.checkpoint import read_checkpoint
-from otr_gpu.hosts.jobs.molecule import build_molecule, unit_warning
+from otr_gpu.hosts.jobs.molecule import build_molecule, geometry_warning
 from otr_gpu.hosts.jobs.orbitals import Orbitals, deferred_orbitals, density_guess
 from otr_gpu.hosts.jobs.settings import Settings
 from otr_gpu.hosts.jobs.structure import Structure, formula
@@ -49,7 +49,7 @@ class Calculation:
         self.history: list[Step] = []
         self._runs = 0
         self._began = time.perf_counter(), time.process_time()
-        for warning in filter(None, (*structure.warnings, unit_warning(structure))):
+        for warning in filter(None, (*structure.warnings, geometry_warning(structure))):
             display.warn(warning)
         with display.listening():
             self.mol = build_molecule(structure, settings)
@@ -125,8 +125,9 @@ class Calculation:
         if self.checkpoint and self.resumed and self._runs == 1:
             accepted = (s.iteration for s in reversed(self.history) if s.iteration.accepted)
             self.checkpoint.forked |= resuming.is_fork(next(accepted, None), iteration)
-        self.history.append(Step(iteration, self._seconds()))
-        self.best.offer(iteration, deferred_orbitals(point))
+        with signals.held():  # a step that the history has is also one that can be saved
+            self.history.append(Step(iteration, self._seconds()))
+            self.best.offer(iteration, deferred_orbitals(point))
         if self.checkpoint is not None:
             try:
                 self.checkpoint.update(self.best.point)

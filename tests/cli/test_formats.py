@@ -118,6 +118,7 @@ def test_several_frames(read, suffix, content):
             + "\na=100.\nD 115",
         ),
         ("gjf", gaussian(PEROXIDE.replace("1.45", "r") + "X 1 1 2 90 3 9\nVariables:\nr = 1.45")),
+        ("gjf", gaussian(PEROXIDE.replace("100", "a") + "\na 100\n\nA 3 1 2 F")),
         ("inp", f"* gzmt 0 1\n{PEROXIDE}*"),
         (
             "inp",
@@ -152,6 +153,7 @@ def test_orca_input_may_name_an_xyz_file_beside_it(folder):
         ("pdb", "REMARK nothing\n", "there are no atoms"),
         (*edited("gjf", "-1 3\n", ""), "a.gjf:7: expected the charge and the multiplicity"),
         (*edited("gjf", "H ", "H-Bq "), "a.gjf:9: unknown element"),
+        (*edited("gjf", "H ", "H(Znuc=1.5) "), "a.gjf:9: an atom's own nuclear charge"),
         (*edited("gjf", "0.964", "0,964"), "a.gjf:9: '0,964' is not a coordinate"),
         (*edited("gjf", "#p", "#p geom=(check)"), "holds no geometry"),
         ("gjf", gaussian("O\nH 1 r"), "a.gjf:7: 'r' is neither a number nor a variable"),

@@ -12,6 +12,7 @@ from pyscf.data import elements, nist
 
 from otr_gpu.cli.geometry import read_frames, text
 from otr_gpu.hosts.jobs import structure
+from otr_gpu.hosts.jobs.molecule import geometry_warning
 from tests.cli.samples import WATER, WATER_ENERGY, waters
 
 POSITIONS = [[0, 0, 0], [0, -0.757, 0.587], [0, 0.757, 0.587]]
@@ -92,6 +93,18 @@ def test_random_molecules_survive_random_ways_of_saving(read, seed):
         ("charge=0,mult=3", 0, 2, None),
         ('note="charge=5" partial_charge=0.3', None, None, None),
         ("uhf=2", None, 2, None),
+        ("cation: charge=1 state: mult: 2", 1, 1, None),
+        ("name=cation/charge=1", 1, None, None),
+        ('{"charge": 1, "multiplicity": 2}', 1, 1, None),
+        ("charge transfer, charge 0, multiplicity 1", None, None, None),
+        ("Properties=species:S:1:pos:R:3:charge:R:1", None, None, None),
+        ("cation, charge +1", None, None, "'charge +1' in the comment is not read"),
+        ("charge=1 multiplicity 4", 1, None, "'multiplicity 4' in the comment is not read"),
+        ("charge= mult=3", None, 2, "'charge=' in the comment is not read"),
+        ("1 2 H2O", None, None, "write charge=1 multiplicity=2"),
+        ("unit=pm", None, None, "the unit 'pm' is ignored"),
+        ("Properties=species:S:1:pos:R:3:initial_charges:R:1", None, None, "is not read"),
+        ("Properties=species:S:1:pos:R:3:initial_magmoms:R:1 mult=3", None, 2, None),
         ("charge=0 spin=3", 0, 2, "read as 2S+1"),
         ("charge=1 spin=1", 1, 1, "read as 2S,"),
         ("-1 2", None, None, "write charge=-1 multiplicity=2"),
@@ -139,6 +152,7 @@ def test_text_after_the_atoms_is_skipped_with_a_warning(read):
         (WATER.replace("-0.757 ", ""), "a.xyz:4: expected an element and x, y, z"),
         ("1 8 0 0 0 0\n2 1 0 0 0 1\n", "a.xyz:1: the first column counts"),
         ("H 1 0 0 0\nH 1 0 0 1\n", "may be x or the nuclear charge"),
+        ("O -1 0.0 0.0 0.0\nH 0 0.0 0.0 0.9\n", "a.xyz:1: the second column may be x, or a code"),
         (commented("charge=0.5"), "a.xyz:2: charge must be an integer"),
         (commented("charge=1 total_charge=2"), "two different values"),
         (commented("charge=1 charge=2"), "two different values"),
@@ -192,6 +206,17 @@ def test_coordinates_in_the_other_unit_get_a_warning(scf):
     outcome = scf("--json", "--unit", "bohr", text=in_bohr(POSITIONS))
     assert outcome.json["energy"] == pytest.approx(WATER_ENERGY, abs=1e-8)
     assert not outcome.json["warnings"]
+
+
+@pytest.mark.parametrize("unit", ["Bohrs", "a.u."])
+def test_other_spellings_of_bohr(read, unit):
+    assert read(commented(f"units={unit}"))[0].unit == "bohr"
+
+
+def test_a_label_that_spells_another_element_gets_a_warning(read):
+    (holmium,) = read("O 0 0 0\nHO 0 0 0.96\n")
+    assert "a.xyz:2: this Ho is only 0.96 angstrom from the O" in geometry_warning(holmium)
+    assert geometry_warning(*read("Cr 0 0 0\nCr 0 0 1.68\n")) is None
 
 
 def test_a_flag_replaces_the_files_charge_and_says_so(scf):

@@ -12,6 +12,7 @@ _SYMBOL = re.compile(r"([A-Za-z]{1,2})(?:[\d_]\w*|\(\d+\w?\))?['\"]*")
 _ATOMIC_NUMBER = re.compile(r"(\d{1,3})(?:\.0*)?", re.ASCII)
 # Fortran writes exponents with D, and Mathematica with *^.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[eEdD]|\*\^)([+-]?\d+))?", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d+")
 _ISOTOPES = {"D": "H", "T": "H"}
 
 
@@ -94,6 +95,11 @@ def _first_coordinate(lines: Sequence[Line]) -> int:
         )
     charges = [ATOMIC_NUMBERS.get(element_of(row[0]), 0) for row in rows]
     if charges != [number_of(row[1]) for row in rows]:
+        if all(_INTEGER.fullmatch(row[1]) and all(map(_is_decimal, row[2:5])) for row in rows):
+            raise ValueError(
+                f"{lines[0].source}: the second column may be x, or a code or a number of the "
+                "atom; keep only the element and x, y, z"
+            )
         return 1
     if len(set(charges)) == 1:
         raise ValueError(
@@ -101,3 +107,7 @@ def _first_coordinate(lines: Sequence[Line]) -> int:
             "element and x, y, z"
         )
     return 2
+
+
+def _is_decimal(text: str) -> bool:
+    return "." in text and number_of(text) is not None

@@ -70,6 +70,9 @@ def _structure(sections: list[list[Line]]) -> Structure:
 
 
 def _atoms(rows: list[Line], later: list[list[Line]]) -> tuple[Atom, ...]:
+    for row in rows:
+        if "znuc" in row.text.lower():
+            raise ValueError(f"{row.source}: an atom's own nuclear charge is not supported")
     # Isotopes and fragments, in brackets, do not change the electronic energy.
     rows = [Line(row.source, re.sub(r"\([^()]*\)", "", row.text).strip()) for row in rows]
     if len(rows[0].fields) > 1:
@@ -78,13 +81,13 @@ def _atoms(rows: list[Line], later: list[list[Line]]) -> tuple[Atom, ...]:
     used = {
         word.lstrip("+-") for row in rows[:end] for word in re.split(r"[\s,]+", row.text.lower())
     }
-    variables = [
-        line
-        for line in (*rows[end:], *(line for section in later[:2] for line in section))
-        if re.fullmatch(r"[a-z]\w*[\s=,]+[-+.\d].*", line.text.lower())
-        and re.split(r"[\s=,]", line.text.lower())[0] in used
-    ]
-    return read_zmatrix(rows[:end], variables)
+    variables: dict[str, Line] = {}
+    for line in (*rows[end:], *(line for section in later[:2] for line in section)):
+        match = re.fullmatch(r"([a-z]\w*)[\s=,]+[-+.\d].*", line.text.lower())
+        if match and match[1] in used:
+            # Later sections look alike: "A 2 1 3 F" freezes an angle, and "D 1 1.0" is a shell.
+            variables.setdefault(match[1], line)
+    return read_zmatrix(rows[:end], list(variables.values()))
 
 
 def _without_freeze_code(row: Line) -> Line:

@@ -50,14 +50,16 @@ def require_known_basis(basis: str, symbols: Sequence[str]) -> None:
 @cache
 def ecp_for(basis: str, symbol: str) -> str | None:
     """Name the ECP that `basis` needs for the element, if it needs one."""
-    plain = _plain(basis)
+    # Uncontracted, a valence set still lacks the core, though it may get much of its energy.
+    contracted = re.sub(r"(?i)^unc[-_ ]?", "", basis)
+    plain = _plain(contracted)
     relatives = [match.expand(ecp) for pattern, ecp in _ECPS if (match := re.match(pattern, plain))]
-    for name in (basis, *relatives):
+    for name in (contracted, *relatives):
         # The errors are PySCF's ways of saying that it has none.
         with suppress(RuntimeError, OSError, TypeError), warnings.catch_warnings(action="ignore"):
             if not os.path.isfile(name) and gto.basis.load_ecp(name, symbol):
                 return name
-    if not _holds_core(basis, symbol):
+    if not _holds_core(contracted, symbol):
         raise ValueError(
             f"the basis {basis!r} has no core functions for {symbol}, and its ECP is not known; "
             "use another basis, or set the ECP in a Python script"

@@ -1,5 +1,6 @@
 """Building a PySCF mean field from Settings."""
 
+import ctypes
 import math
 import re
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from pyscf import dft, gto, scf
 
 from otr_gpu.hosts.jobs.basis_sets import require_basis, require_known_basis
 from otr_gpu.hosts.jobs.settings import Settings, suggestion
+
+_LIBXC_HAS_ENERGY = 1  # XC_FLAGS_HAVE_EXC in Libxc's xc.h
 
 
 def build_mean_field(mol: Any, settings: Settings, reference: str | None = None) -> Any:
@@ -68,7 +71,11 @@ def _require_functional(mf: Any) -> None:
     except (LookupError, ValueError, RuntimeError) as error:
         names = (name.lower() for name in (*dft.libxc.XC_CODES, *dft.libxc.XC_ALIAS))
         remedy = suggestion(mf.xc, names) or "use a Libxc name such as pbe, b3lyp or wb97x"
+        if re.search(r"(?i)d[234]\W?[a-z]*\W?$", mf.xc):  # a near name would drop the dispersion
+            remedy = "with dispersion, write a name like b3lyp-d3bj, b3lyp-d3zero or b3lyp-d4"
         raise ValueError(f"unknown functional {mf.xc!r}; {remedy}") from error
+    if not _has_energy(mf.xc):
+        raise ValueError(f"{mf.xc} is only a potential, with no energy to minimize; use another")
     try:
         if has_dispersion:
             mf.get_dispersion()
@@ -77,6 +84,13 @@ def _require_functional(mf: Any) -> None:
             f"the dispersion of {mf.xc} failed ({error}); it needs the package pyscf-dispersion, "
             "and parameters for this functional"
         ) from error
+
+
+def _has_energy(xc: str) -> bool:
+    """Libxc ends the process if it is asked for the energy of a model potential, such as TB09."""
+    library, functional = dft.libxc._itrf, dft.libxc.XCFunctionalCache(xc)
+    descriptions = (ctypes.c_void_p(library.xc_func_get_info(part)) for part in functional.xc_objs)
+    return all(library.xc_func_info_get_flags(each) & _LIBXC_HAS_ENERGY for each in descriptions)
 
 
 def _solvated(mf: Any, solvent: str, model: str | None) -> Any:

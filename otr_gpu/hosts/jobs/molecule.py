@@ -17,6 +17,7 @@ MAX_BASIS_FUNCTIONS = 20_000
 _CLOSEST_APPROACH = 0.1  # angstrom
 # The shortest bond of a molecule is 0.75 (N2) to 1.2 (H2, F2) of the sum of the covalent radii.
 _USUAL_SHORTEST_BOND = (0.75, 1.25)
+_SHORTEST_BOND = 0.55  # Cr2 has 0.6
 
 
 def build_molecule(structure: Structure, settings: Settings) -> Any:
@@ -58,11 +59,13 @@ def require_few_functions(mol: Any, source: str) -> None:
         )
 
 
-def unit_warning(structure: Structure) -> str | None:
-    """Say so if the shortest bond is odd, and would be usual in the other unit."""
+def geometry_warning(structure: Structure) -> str | None:
+    """Say so if the shortest bond suggests the other unit, or an element that was not meant."""
     numbers = [min(ATOMIC_NUMBERS[each], len(radii.COVALENT) - 1) for each in structure.elements]
     sizes = radii.COVALENT[numbers] * BOHR
-    shortest = (_distances(structure) / (sizes[:, None] + sizes)).min()
+    distances = _distances(structure)
+    ratios = distances / (sizes[:, None] + sizes)
+    shortest = ratios.min()
     low, high = _USUAL_SHORTEST_BOND
     if structure.unit is None and low <= shortest * BOHR <= high:
         return (
@@ -71,6 +74,13 @@ def unit_warning(structure: Structure) -> str | None:
         )
     if structure.unit == "bohr" and low <= shortest / BOHR <= high:
         return f"{structure.source}: the coordinates look like angstrom, but are read as bohr"
+    if shortest < _SHORTEST_BOND:
+        pair = np.unravel_index(ratios.argmin(), ratios.shape)
+        later, earlier = (structure.atoms[index] for index in pair)
+        return (
+            f"{later.source}: this {later.element} is only {distances[pair]:.2f} angstrom from the "
+            f"{earlier.element} at {earlier.source}; check the elements and the unit"
+        )
     return None
 
 

@@ -16,7 +16,7 @@ DEVICES = ("auto", "cpu", "gpu")
 HAMILTONIAN = ("xc", "grid_level", "density_fit", "auxbasis", "x2c", "solvent", "solvent_model")
 
 _CHOICES = {"method": METHODS, "solvent_model": SOLVENT_MODELS, "guess": GUESSES, "device": DEVICES}
-_COUNTS = {"grid_level": (0, 9), "max_cycle": (0, 10**6), "threads": (1, 4096), "starts": (1, 1000)}
+_COUNTS = {"grid_level": (0, 9), "max_cycle": (1, 10**6), "threads": (1, 4096), "starts": (1, 1000)}
 _NAMES = ("basis", "xc", "auxbasis", "solvent", "symmetry")
 _DEPENDENCIES = {"grid_level": "xc", "auxbasis": "density_fit", "solvent_model": "solvent"}
 
@@ -47,7 +47,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            requirement = None if value is None else _unmet_requirement(name, value)
+            left_open = value is None and getattr(Settings, name, "required") is None
+            requirement = None if left_open else _unmet_requirement(name, value)
             if requirement:
                 raise ValueError(f"{_spelled(name)} must be {requirement}, not {value!r}")
         for name, needed in _DEPENDENCIES.items():
