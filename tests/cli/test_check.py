@@ -140,6 +140,21 @@ def test_what_cannot_be_checked_is_named(check):
     check().assert_refused("resume it")
 
 
+def test_a_damaged_heap_is_named_and_not_read_for_ever(installed):
+    """In a process of its own, as nothing can interrupt HDF5."""
+    written(atom="He")
+    content = bytearray(Path("a.chk").read_bytes())
+    with h5py.File("a.chk") as file:
+        top_of_length = file["mol"].id.get_offset() + 3
+    Path("a.chk").write_bytes(content[:top_of_length] + b"\x01" + content[top_of_length + 1 :])
+    with pytest.raises(ValueError, match="longer than its heap"):
+        read_checkpoint(Path("a.chk"))
+    entry = content.index(b"GCOL") + 16
+    content[entry : entry + 16] = bytes(16)
+    Path("a.chk").write_bytes(content)
+    installed.run("check", "a.chk").assert_refused("a.chk is corrupt")
+
+
 CODE = "__import__('pathlib').Path('evaluated').touch()"
 
 

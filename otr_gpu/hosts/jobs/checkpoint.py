@@ -8,9 +8,10 @@ another calculation in the file, after which the entry no longer describes it.
 import hashlib
 import io
 import json
+import struct
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -22,6 +23,7 @@ from otr_gpu.hosts.jobs.stored_molecule import load_molecule
 FORMAT = 1
 _ENTRY = "otr_gpu"
 _ORTHONORMALITY_TOL = 1e-5
+_HEAP_HEADER = 16  # bytes, of a heap and of each of its entries
 
 
 @dataclass(frozen=True)
@@ -69,24 +71,24 @@ def read_checkpoint(path: Path) -> Checkpoint:
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
     try:
         with stream, h5py.File(stream, "r") as file:
-            return _read(file)
+            return _read(file, stream)
     except NotImplementedError as error:
         raise ValueError(f"cannot use {path}: {error}") from error
     except Exception as error:  # damage can surface as an error of any type
         raise ValueError(f"{path} is corrupt, or is not a PySCF checkpoint ({error})") from error
 
 
-def _read(file: Any) -> Checkpoint:
+def _read(file: Any, stream: BinaryIO) -> Checkpoint:
     if "mol" in file and "scf" not in file:
         raise NotImplementedError("it holds a molecule, but no SCF result")
-    molecule = bytes(file["mol"][()])
+    molecule = _text(file["mol"], stream)
     mol, point_group = load_molecule(molecule)
     energy = float(file["scf/e_tot"][()])
     orbitals = Orbitals(*(_array(file["scf"], each.name, mol.nao) for each in fields(Orbitals)))
     _require_orthonormal(mol, orbitals)
     state = None
     if _ENTRY in file:
-        entry = json.loads(file[_ENTRY][()])
+        entry = json.loads(_text(file[_ENTRY], stream))
         if entry["format"] > FORMAT:
             raise NotImplementedError(f"it has format {entry['format']}; upgrade otr-gpu")
         if entry.pop("digest") == _digest(entry, molecule, energy, orbitals):
@@ -94,6 +96,34 @@ def _read(file: Any) -> Checkpoint:
             settings = Settings(**{k: v for k, v in entry["settings"].items() if k in known})
             state = RunState(settings, entry["level"], entry["status"], entry["forked"])
     return Checkpoint(mol, energy, orbitals, point_group, state, _ENTRY in file and not state)
+
+
+def _text(dataset: Any, stream: BinaryIO) -> bytes:
+    """PySCF's texts lie on a heap, on which HDF5 loops for ever if damage gives an entry no size.
+
+    The layout is that of "Global Heap" in the HDF5 File Format Specification.
+    """
+    start = dataset.id.get_offset()
+    usual_sizes = dataset.file.id.get_create_plist().get_sizes() == (8, 8)
+    if dataset.dtype.kind == "O" and start is not None and usual_sizes:
+
+        def numbers_at(layout: str, position: int) -> tuple[int, ...]:
+            stream.seek(position)
+            return struct.unpack(layout, stream.read(struct.calcsize(layout)))
+
+        length, heap = numbers_at("<IQ", start)
+        heap += dataset.file.userblock_size
+        position, end = heap + _HEAP_HEADER, heap + numbers_at("<8xQ", heap)[0]
+        if length > end - position:  # HDF5 would first allocate it, up to 4 GB
+            raise ValueError("a text is longer than its heap")
+        while position + _HEAP_HEADER <= end:
+            index, size = numbers_at("<H6xQ", position)
+            # Entry 0 is the free space, and only its size includes its header.
+            size = _HEAP_HEADER + (size + 7) // 8 * 8 if index else size
+            if not _HEAP_HEADER <= size <= end - position:
+                raise ValueError("its heap of texts is damaged")
+            position += size
+    return bytes(dataset[()])
 
 
 def _array(group: Any, name: str, size: int) -> Any:
