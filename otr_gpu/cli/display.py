@@ -51,7 +51,7 @@ class Display:
         # A closed pipe or a terminal that has hung up must not cost the calculation.
         if self._stream is not None and stream is not None:
             try:
-                print(text, file=stream, flush=True)
+                print(_encodable(text, stream), file=stream, flush=True)
             except OSError:
                 _discard(stream)
 
@@ -105,12 +105,28 @@ class LiveDisplay(Display):
         if self._progress is None or stream is None or not stream.isatty():
             return super()._print(text, stream)
         with suppress(OSError):
-            self._progress.console.out(text, highlight=False)
+            self._progress.console.out(_encodable(text, stream), highlight=False)
 
 
 def display_on(stream: TextIO) -> Display:
     is_live = stream.isatty() and os.environ.get("TERM") != "dumb"
     return LiveDisplay(stream) if is_live else Display(stream)
+
+
+def print_result(text: str) -> None:
+    """Unlike progress, this may be the only copy. A reader that has left does not want it."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        _discard(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            raise OSError(f"cannot write standard output: {error.strerror}") from error
+
+
+def _encodable(text: str, stream: TextIO) -> str:
+    """The name of a file need not be in the encoding of the locale."""
+    encoding = stream.encoding or "utf-8"
+    return text.encode(encoding, errors="backslashreplace").decode(encoding)
 
 
 def _discard(stream: TextIO) -> None:

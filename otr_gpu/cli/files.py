@@ -15,6 +15,8 @@ def require_writable(outputs: Iterable[Path | None], inputs: Iterable[Path | Non
     """Refuse an output that cannot be written, or that would replace an input or another one."""
     taken = {os.path.realpath(path): "an input" for path in inputs if path is not None}
     for path in filter(None, outputs):
+        if str(path) == "-":
+            raise ValueError("an output needs the name of a file, such as /dev/stdout, and not -")
         if _is_stream(path):
             continue
         target = Path(os.path.realpath(path))

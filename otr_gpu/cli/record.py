@@ -9,7 +9,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import otr_gpu
-from otr_gpu.cli.display import Display
+from otr_gpu.cli.display import print_result
 from otr_gpu.hosts.jobs.settings import Settings
 from otr_gpu.hosts.jobs.structure import Structure, formula
 from otr_gpu.hosts.mean_field.records import Audit, Minimum
@@ -93,7 +93,7 @@ def as_json(record: Record) -> str:
 
 
 def print_json(record: Record) -> None:
-    Display(sys.stdout).say(as_json(record))
+    print_result(as_json(record))
 
 
 def _inputs(structure: Structure, settings: Settings) -> Record:

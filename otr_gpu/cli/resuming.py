@@ -6,6 +6,7 @@ had other candidates left, only the run from the guess, which is seeded, shows w
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from otr_gpu.cli.checkpointing import CheckpointFile, Reached
@@ -50,8 +51,9 @@ def resume(runner: Runner, file: CheckpointFile, density: Any, say: Callable[[st
         return mf
     # As finished, so that a job whose time limit is too short for the repetition still ends.
     orbitals, file.forked = Orbitals.of(mf), False
-    file.save(Reached(float(mf.e_tot), "exact", lambda: orbitals), mf.result.status.value)
-    say("this minimum is saved; an unbroken run may end lower, so it is repeated from the guess")
+    with suppress(OSError):  # the last save reports a full disk, after the result is shown
+        file.save(Reached(float(mf.e_tot), "exact", lambda: orbitals), mf.result.status.value)
+    say("this minimum is kept; an unbroken run may end lower, so it is repeated from the guess")
     return _lower(mf, runner.from_guess(density))
 
 

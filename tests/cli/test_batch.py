@@ -96,6 +96,25 @@ def test_a_rerun_does_only_what_is_new_changed_or_failed(batch, folder, monkeypa
     assert len(batch(moved, "--output", "moved/out.jsonl", "--basis", "sto-3g").ran) == 2
 
 
+def test_linked_folders_are_searched_and_their_files_run_once(batch):
+    for name in ("set", "store"):
+        Path(name).mkdir()
+    Path("store/a.xyz").write_text("He 0 0 0")
+    Path("set/link").symlink_to("../store")
+    Path("store/loop").symlink_to("../set")
+    outcome = batch("set", "store")
+    assert (outcome.status, outcome.ran) == (0, ["set/link/a.xyz"])
+    assert batch("store").ran == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_file_name_in_another_encoding_stops_nothing(batch):
+    name = os.fsdecode(b"h\xe9lium.xyz")
+    Path(name).write_text("He 0 0 0")
+    assert batch(name).status == 0
+    assert lines_of("out.jsonl")[0]["inputs"]["file"] == name
+
+
 def test_the_output_is_no_input_of_its_folder(batch):
     assert [batch(".", "--output", "out.json").ran for _ in range(2)] == [["input.xyz#1"], []]
 

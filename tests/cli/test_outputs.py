@@ -89,6 +89,7 @@ def test_the_plot_shows_every_step(scf):
         ("--checkpoint /dev/null", "must be a regular file"),
         ("--molden ./input.xyz", "it is also an input"),
         ("--molden a --checkpoint a", "it is also another output"),
+        ("--output -", "such as /dev/stdout"),
         ("--plot a.txt", "must end in .png"),
         ("--molden a --basis cc-pv5z", "no functions beyond g"),
     ],
@@ -116,6 +117,14 @@ def test_an_output_that_fails_late_costs_no_other(scf, monkeypatch):
     outcome = scf("--checkpoint", "a.chk", "--output", "a.json")
     outcome.assert_refused("cannot write a.chk: No space left")
     assert json.loads(Path("a.json").read_text())["stable"]
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_json_that_cannot_be_printed_is_an_error(scf, monkeypatch):
+    with open("/dev/full", "w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        outcome = scf("--json", text="He 0 0 0")
+    outcome.assert_refused("cannot write standard output: No space left")
 
 
 def test_writing_keeps_links_modes_and_pipes(folder):

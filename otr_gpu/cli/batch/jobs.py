@@ -43,7 +43,7 @@ def input_files(paths: Sequence[Path], output: Path) -> list[Path]:
         if not members:
             raise ValueError(f"{path} holds no file that ends in {', '.join(SUFFIXES)}")
         for member in members:
-            found.setdefault(os.path.abspath(member), member)
+            found.setdefault(_place(member, output), member)
     return list(found.values())
 
 
@@ -57,8 +57,7 @@ def collect_jobs(paths: Sequence[Path], args: argparse.Namespace, settings: Sett
     jobs = []
     for path in paths:
         file, outcomes = name_of(path), list(_structures(path, args))
-        # Seen from the output, a file stays the same when both move, or the working folder does.
-        place = file if path == STANDARD_INPUT else _relative(path, args.output)
+        place = _place(path, args.output)
         for frame, (structure, problem) in enumerate(outcomes, 1):
             molecule = structure and [
                 structure.elements,
@@ -89,8 +88,13 @@ def _structures(
 
 
 def _files_below(folder: Path) -> Iterator[Path]:
-    for parent, folders, names in os.walk(folder, onerror=_refuse):
-        folders[:] = [name for name in folders if not name.startswith(".")]
+    seen = set()
+    for parent, folders, names in os.walk(folder, onerror=_refuse, followlinks=True):
+        if os.path.realpath(parent) in seen:  # links can form a loop
+            folders.clear()
+            continue
+        seen.add(os.path.realpath(parent))
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
         for name in names:
             if not name.startswith(".") and Path(name).suffix.lower() in SUFFIXES:
                 yield Path(parent, name)
@@ -100,5 +104,8 @@ def _refuse(error: OSError) -> None:
     raise ValueError(f"cannot read {error.filename}: {error.strerror}")
 
 
-def _relative(path: Path, output: Path) -> str:
+def _place(path: Path, output: Path) -> str:
+    """Seen from the output, a file stays the same when both move, or the working folder does."""
+    if path == STANDARD_INPUT:
+        return name_of(path)
     return os.path.relpath(path.parent.resolve() / path.name, output.resolve().parent)
