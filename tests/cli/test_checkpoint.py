@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import re
 import shutil
 import signal
 import time
@@ -161,18 +160,8 @@ def test_a_signal_stops_the_run_with_its_best_orbitals_saved(scf, monkeypatch, n
     assert scf("--json", *SAVING).json["energy"] == pytest.approx(WATER_ENERGY, abs=1e-8)
 
 
-def wait_for_step(process, number):
-    for line in process.stderr:
-        if re.match(rb" *%d  " % number, line):
-            return
-    pytest.fail(f"the run ended before step {number}")
-
-
 def test_the_installed_command_survives_a_stop_and_two_kills(installed, command):
-    process = installed.start(*CRC)
-    wait_for_step(process, 2)
-    process.send_signal(signal.SIGTERM)
-    stopped = installed.finish(process)
+    stopped = installed.run(*CRC, env={"TEST_SIGNAL_AT": "SIGTERM 2"})
     assert (stopped.status, stopped.json["status"]) == (143, "stopped")
     assert stopped.err.endswith("resumes from there\notr-gpu: stopped by SIGTERM\n")
     saved = read_checkpoint(Path("a.chk"))
@@ -183,10 +172,7 @@ def test_the_installed_command_survives_a_stop_and_two_kills(installed, command)
     assert installed.run(*CRC, env={"TEST_KILL_IN_WRITE": "1"}).status == -signal.SIGKILL
     assert (Path("a.chk").read_bytes(), len(os.listdir())) == (before, 2)
 
-    process = installed.start(*CRC)
-    wait_for_step(process, 1)
-    process.kill()
-    assert installed.finish(process).status == -signal.SIGKILL
+    assert installed.run(*CRC, env={"TEST_SIGNAL_AT": "SIGKILL 1"}).status == -signal.SIGKILL
 
     result = command(*CRC).json
     assert (result["resumed"], result["stable"], os.listdir()) == (True, True, ["a.chk"])

@@ -18,6 +18,7 @@ BATCH = ("batch", "a.xyz", "--basis", "sto-3g", "--device", "cpu", "--output", "
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 # The variables ask for more threads than any worker may use.
 WATCHED = {"TEST_WATCH_WORKERS": "1", "OMP_NUM_THREADS": "7", "OPENBLAS_NUM_THREADS": "7"}
+STALLING = {**WATCHED, "TEST_STALL_AFTER": "3"}
 
 
 def wait_until(condition):
@@ -59,14 +60,14 @@ def scheduler(dask):
     return process
 
 
-def start_worker(dask, folder):
+def start_worker(dask, folder, env=WATCHED):
     flags = ("--no-nanny", "--nthreads", "1", "--memory-limit", "2GB", "--local-directory", folder)
-    return dask("worker", *flags, env=WATCHED)
+    return dask("worker", *flags, env=env)
 
 
 def test_an_existing_cluster_loses_a_worker_midway(installed, dask, scheduler, folder):
     Path("a.xyz").write_text("".join(waters(12)))
-    doomed = start_worker(dask, folder)
+    doomed = start_worker(dask, folder, STALLING)
     process = installed.start(*BATCH, "--scheduler", scheduler.address)
     wait_for_result(process)
     doomed.kill()
@@ -83,8 +84,8 @@ def test_a_local_cluster_outlives_a_fatal_molecule(installed):
     """Here one worker does all, so its nanny must replace it twice."""
     Path("a.xyz").write_text(WATER.replace("water", "fatal") + "".join(waters(3)[1:]))
     outcome = installed.run(*BATCH, "--workers", "1", "--threads", "1", env=WATCHED)
-    *others, fatal = lines_of("out.jsonl")
-    assert (outcome.status, fatal["inputs"]["frame"]) == (1, 1)
+    fatal, *others = sorted(lines_of("out.jsonl"), key=lambda record: record["inputs"]["frame"])
+    assert outcome.status == 1
     assert "its worker died on each try" in fatal["error"]
     assert [(each["stable"], each["warnings"]) for each in others] == [(True, ["threads 1"])] * 2
     assert all(line.startswith("otr-gpu: warning: a.xyz#") for line in outcome.err.splitlines())
@@ -97,17 +98,18 @@ def test_a_local_cluster_outlives_a_fatal_molecule(installed):
 )
 def test_a_stopped_batch_leaves_no_worker_and_a_rerun_does_the_rest(installed, number):
     Path("a.xyz").write_text("".join(waters(30)))
-    process = installed.start(*BATCH)
+    process = installed.start(*BATCH, "--workers", "2", env=STALLING)
     wait_for_result(process)
     children = psutil.Process(process.pid).children(recursive=True)
     # A terminal and a queue signal the whole group; the kernel kills only one process.
     (os.kill if number == signal.SIGKILL else os.killpg)(process.pid, number)
     outcome = installed.finish(process)
     if number != signal.SIGKILL:
-        assert (outcome.status, outcome.err) == (
-            128 + number,
-            f"otr-gpu: stopped by {number.name}\n",
-        )
+        said = [
+            line for line in outcome.err.splitlines() if not line.startswith("otr-gpu: warning")
+        ]
+        assert (outcome.status, said) == (128 + number, [f"otr-gpu: stopped by {number.name}"])
+        assert "died" not in outcome.err
         assert "the same command runs them" in outcome.out
     wait_until(lambda: not any(c.is_running() and c.status() != "zombie" for c in children))
     finished = len(lines_of("out.jsonl"))
@@ -129,7 +131,7 @@ def test_one_of_two_local_workers_is_killed_midway(installed):
 @pytest.mark.slow
 def test_a_lost_scheduler_ends_the_command_and_costs_no_result(installed, dask, scheduler, folder):
     Path("a.xyz").write_text("".join(waters(30)))
-    start_worker(dask, folder)
+    start_worker(dask, folder, STALLING)
     patience = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "5s"}
     process = installed.start(*BATCH, "--scheduler", "scheduler.json", env=patience)
     wait_for_result(process)

@@ -1,8 +1,10 @@
 """Loaded by every Python process that the command's tests start, to watch it and to kill it."""
 
+import itertools
 import os
 import signal
 import sys
+import threading
 
 _renames = []
 
@@ -22,23 +24,44 @@ def _audit(event, arguments):
 
 
 def _watch_worker():
-    """A molecule titled "fatal" kills its worker. The others report the threads that they had."""
+    """A molecule titled "fatal" kills its worker. The others report the threads that they had.
+
+    After TEST_STALL_AFTER jobs the worker stays in the next, so that a test can act midway.
+    """
     from threadpoolctl import threadpool_info
 
     from otr_gpu.cli.calculation import Calculation
 
-    optimized = Calculation._optimized
+    optimized, jobs = Calculation._optimized, itertools.count()
 
     def watched(self):
         if self.structure.title == "fatal":
             os.kill(os.getpid(), signal.SIGKILL)
+        if str(next(jobs)) == os.environ.get("TEST_STALL_AFTER"):
+            threading.Event().wait(240)
         self.display.warn(f"threads {max(pool['num_threads'] for pool in threadpool_info())}")
         return optimized(self)
 
     Calculation._optimized = watched
 
 
+def _signal_at(name, step):
+    """A signal from outside could come too late on a busy machine."""
+    from otr_gpu.cli.display import Display
+
+    show = Display.iteration
+
+    def shown(self, iteration):
+        show(self, iteration)
+        if iteration.number == int(step):
+            os.kill(os.getpid(), signal.Signals[name])
+
+    Display.iteration = shown
+
+
 sys.addaudithook(_audit)
+if "TEST_SIGNAL_AT" in os.environ:
+    _signal_at(*os.environ["TEST_SIGNAL_AT"].split())
 # A signal that the test run itself ignores would be ignored by the command too.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if os.environ.get("TEST_WATCH_WORKERS") and (
