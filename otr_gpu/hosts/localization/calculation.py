@@ -31,6 +31,6 @@ def localize(
         to_device(localized, like),
         to_device(centres, like),
         to_device(spreads, like),
-        abs(result.point.value),
+        settings.sign * result.point.value,
         result,
     )

@@ -19,8 +19,9 @@ class Settings:
     minao: Any = "minao"
 
     @property
-    def maximized(self) -> bool:
-        return self.cost in ("pm", "er")
+    def sign(self) -> int:
+        """The textbook's cost over the value that is minimized."""
+        return -1 if self.cost in ("pm", "er") else 1
 
     @classmethod
     def from_arguments(

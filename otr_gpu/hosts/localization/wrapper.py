@@ -15,6 +15,7 @@ from otr_gpu.hosts.localization.guess import atomic_rotation
 from otr_gpu.hosts.localization.inputs import checked_orbitals, require_atoms
 from otr_gpu.hosts.localization.problem import Builder
 from otr_gpu.hosts.localization.settings import Settings
+from otr_gpu.hosts.mean_field import copies
 from otr_gpu.localization.costs import Cost, PowerSum
 from otr_gpu.localization.driver import optimize, solver_options
 from otr_gpu.localization.operators import Operators
@@ -55,7 +56,8 @@ class TrustRegionLocalizer:
         self.mo_coeff, self.result = to_device(given @ rotation[:, order], like), result
         self.norb = len(rotation)
         announce = log.note if result.converged else log.warn
-        announce("localization cost = %.12g: %s", abs(result.point.value), result.status.message)
+        cost = settings.sign * result.point.value
+        announce("localization cost = %.12g: %s", cost, result.status.message)
         return self.mo_coeff
 
     def undo_trust_region(self: Any) -> Any:
@@ -65,13 +67,11 @@ class TrustRegionLocalizer:
         del plain._trust_region_options
         return plain
 
-    def __reduce__(self: Any) -> Any:
-        """Pickle cannot look up a class that was made on the fly."""
-        return _blank, (lib.drop_class(type(self), TrustRegionLocalizer),), self.__getstate__()
-
-
-def _blank(plain: type) -> Any:
-    return object.__new__(lib.make_class((TrustRegionLocalizer, plain)))
+    def __reduce_ex__(self: Any, protocol: Any) -> Any:
+        """A pickle or a deep copy leaves out the callback."""
+        options = {**self._trust_region_options, "callback": None}
+        state = {**self.__getstate__(), "_trust_region_options": options}
+        return copies.blank_instance, (copies.recipe_of(type(self)),), state
 
 
 def wrap(localizer: Any, options: Mapping[str, Any]) -> Any:
@@ -156,7 +156,7 @@ def _options(
     own_callback = keywords.get("callback")
 
     def follow(iteration: Iteration, point: Any) -> None:
-        cost = -iteration.value if settings.maximized else iteration.value
+        cost = settings.sign * iteration.value
         if iteration.accepted:
             log.info(
                 "step %d  f(x)= %.14g  |g|= %g", iteration.number, cost, iteration.gradient_norm
