@@ -97,6 +97,8 @@ def test_files_that_the_libraries_write(read):
     [
         ("sdf", TEXTS["sdf"] * 2),
         ("pdb", TEXTS["pdb"].replace("END", "ENDMDL") * 2 + "END\n"),
+        ("pdb", TEXTS["pdb"].replace("END", "ENDMDL    1") * 2),
+        ("pdb", ("MODEL     1\n" + TEXTS["pdb"].replace("END\n", "")) * 2),
         ("gjf", "--link1--\n".join([TEXTS["gjf"]] * 2)),
         ("inp", "$new_job\n".join([TEXTS["inp"]] * 2)),
         ("json", f"[{TEXTS['json']}, {TEXTS['json']}]"),

@@ -14,25 +14,25 @@ _PDB_ATOM = ("ATOM", "HETATM")
 
 
 def sdf_frames(lines: Sequence[str], name: str) -> list[Callable[[], Structure]]:
-    records = _records(lines, name, "$$$$")
+    records = _records(lines, name, r"\${4}")
     return [partial(_mol, *record) for record in records if any(line.text for line in record[0])]
 
 
 def pdb_frames(lines: Sequence[str], name: str) -> list[Callable[[], Structure]]:
     """Each model is a frame. Only its atoms matter, and RDKit would leave out some unasked."""
     models = []
-    for places, texts in _records(lines, name, "END"):
+    for places, texts in _records(lines, name, r"END\b|ENDMDL|MODEL"):
         atoms = [index for index, text in enumerate(texts) if text.startswith(_PDB_ATOM)]
         if atoms:
             models.append(partial(_pdb, [places[i] for i in atoms], [texts[i] for i in atoms]))
     return list(models)
 
 
-def _records(lines: Sequence[str], name: str, end: str) -> list[tuple[list[Line], list[str]]]:
+def _records(lines: Sequence[str], name: str, border: str) -> list[tuple[list[Line], list[str]]]:
     """Return each record's numbered lines, and its raw ones: these formats count columns."""
     records: list[tuple[list[Line], list[str]]] = [([], [])]
     for line, text in zip(numbered(lines, name), lines, strict=True):
-        if (line.text.startswith(end) and end != "END") or line.text in (end, f"{end}MDL"):
+        if re.match(border, line.text):
             records.append(([], []))
         else:
             records[-1][0].append(line)
