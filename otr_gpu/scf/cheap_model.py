@@ -81,7 +81,9 @@ class CheapModel:
         """Evaluate the densities `C C^H` as one large step from no electrons at all."""
         # Degenerate orbitals vary from run to run, and float32 round-off would vary with them.
         occupied = [_aligned(part, uniform(part.shape, 0, like=real(part))) for part in occupied]
-        fock = namespace(self.overlap).stack([self.core_hamiltonian] * len(occupied))
+        # UHF may have a core Hamiltonian for each spin.
+        core = self.core_hamiltonian
+        fock = core + zeros((len(occupied), *self.overlap.shape), like=core)
         fock = as_complex(fock) if is_complex(occupied[0]) else fock
         nothing = [zeros(part.shape, like=part) for part in occupied]
         empty = CheapField(self, nothing, self.constant_energy, fock, [None] * len(self.terms))

@@ -39,7 +39,7 @@ class Relaxation:
 def constraints_on(determinant: Determinant) -> list[Constraint]:
     """Return those that can be released next, the mildest first.
 
-    Restricted to generalized is not among them: by spin symmetry it repeats the other two.
+    Restricted to generalized is not among them: for a closed shell it repeats the other two.
     """
     reference = determinant.reference
     applies = {

@@ -172,3 +172,21 @@ def test_empty_and_full_spin_channels(method, atom, spin):
 def test_a_pickle_before_a_run():
     ours = otr_gpu.trust_region(mean_field("RHF", **SMALL).to_gpu(), stability=False)
     assert pickle.loads(pickle.dumps(ours)).run().result.status is otr_gpu.Status.STATIONARY
+
+
+def test_no_cycles_and_a_second_run():
+    cpu = mean_field("UHF", **SMALL).run()
+    dm, gpu = 0.9 * cpu.make_rdm1(), otr_gpu.trust_region(mean_field("UHF", **SMALL).to_gpu())
+    assert gpu.run(dm, max_cycle=0).e_tot == pytest.approx(cpu.energy_tot(dm), abs=1e-9)
+    assert not gpu.converged
+    assert gpu.run(max_cycle=50).e_tot == pytest.approx(cpu.e_tot, abs=1e-8)
+    assert gpu.run().cycles == 0
+
+
+def test_point_charges_are_carried_over_to_ghf():
+    cpu = mean_field("UHF", charge=0, **TRIANGLE)
+    expected, gpu = (
+        otr_gpu.trust_region(with_charges(mf), follow_external=True).run()
+        for mf in (cpu, cpu.to_gpu())
+    )
+    assert (gpu.istype("GHF"), gpu.e_tot) == (True, pytest.approx(expected.e_tot, abs=1e-8))

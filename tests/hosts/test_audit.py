@@ -38,10 +38,10 @@ def curvature_by_differences(mf, name, generator, step=3e-3):
     return (above + below - 2 * here) / step**2
 
 
-def assert_directions(mf, found, tolerance=2e-4):
+def assert_directions(mf, found, step=3e-3, tolerance=2e-4):
     for name, verdict in {"internal": found.internal, **found.external}.items():
         assert np.linalg.norm(verdict.direction) == pytest.approx(2**0.5)
-        expected = curvature_by_differences(mf, name, verdict.direction)
+        expected = curvature_by_differences(mf, name, verdict.direction, step)
         assert verdict.lowest_eigenvalue == pytest.approx(expected, abs=tolerance), name
 
 
@@ -81,7 +81,7 @@ def test_unrestricted_eigenvalues_are_pyscfs(molecule):
         ("UHF", None, ["generalized", "complex"]),
         ("GHF", None, ["complex"]),
         ("RKS", "camb3lyp", ["unrestricted", "complex"]),
-        ("UKS", "hjs_pbe", ["generalized", "complex"]),
+        ("UKS", "hse06", ["generalized", "complex"]),
         ("UKS", "pbe", ["generalized", "complex"]),
     ],
 )
@@ -92,6 +92,24 @@ def test_each_direction_has_the_curvature_reported(method, xc, names):
     found = audit(mf, surrogate=False)
     assert (list(found.external), found.stationary, found.aufbau) == (names, True, True)
     assert found.energy == pytest.approx(mf.e_tot, abs=1e-10)
+    # The energy of HSE06 has small jumps, which a longer step may span.
+    assert_directions(mf, found, step=3e-4 if xc == "hse06" else 3e-3)
+
+
+def test_pyscf_finds_a_spin_flip_instability_that_the_kohn_sham_energy_lacks():
+    mf = trust_region(mean_field("UKS", "lda", **STRETCHED)).run(conv_tol=1e-11).undo_trust_region()
+    found = audit(mf, surrogate=False)
+    assert lowest(*stability._gen_hop_uhf_external(mf)[2:]) < -0.1
+    assert found.external["generalized"].stable
+    assert_directions(mf, found)
+
+
+def test_fitted_integrals_of_ones_own_get_no_surrogate():
+    mf = mean_field("RKS", "pbe0", **STRETCHED).density_fit().run()
+    assert audit(mf, external=False).internal.hessian == "surrogate"
+    mf.with_df._cderi = 0.3 * mf.with_df._cderi
+    found = audit(mf.run(), external=False)
+    assert not found.internal.stable
     assert_directions(mf, found)
 
 
@@ -217,6 +235,13 @@ def test_what_cannot_be_audited_is_named():
     with pytest.raises(NotImplementedError, match="overridden get_veff"):
         audit(hubbard_u.run())
     assert audit(hubbard_u, external=False).internal.stable
+
+    class Logged(scf.hf.RHF):
+        def get_jk(self, *args, **kwargs):
+            return super().get_jk(*args, **kwargs)
+
+    with pytest.raises(NotImplementedError, match="overridden get_jk"):
+        audit(Logged(mean_field("RHF", **STRETCHED).mol).run())
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pyscf import cc, dft, lib, mp, qmmm
 
-from otr_gpu import Status, check_stability, trust_region
+from otr_gpu import Status, audit, check_stability, trust_region
 from tests.molecules import GENERALIZED, REFERENCES, WATER, hubbard_ring, mean_field, some_slow
 
 TIGHT = {"conv_tol": 1e-11}
@@ -55,11 +55,19 @@ def test_either_order_of_wrapping(method, addition):
 
 
 @pytest.mark.parametrize("method", some_slow(["RKS", "UKS"], "UKS"))
-def test_vv10_set_after_wrapping(method):
+def test_vv10_in_either_order(method):
     mf = small(method, atom="Li; H 1 1.6")
     ours = trust_region(mf).run(nlc="vv10")
     assert ours.e_tot == pytest.approx(mf.run(nlc="vv10", **TIGHT).e_tot, abs=1e-8)
     assert (ours.result.stable, ours.result.verdict.hessian) == (True, "exact")
+    assert trust_region(mf).kernel() == pytest.approx(mf.e_tot, abs=1e-8)
+
+
+def test_irrep_nelec_set_after_wrapping():
+    mf, excited = small("UHF", symmetry=True), {"A1": (3, 2)}
+    ours = trust_region(mf).run(irrep_nelec=excited)
+    assert ours.e_tot > mf.copy().kernel() + 0.01
+    assert ours.e_tot == pytest.approx(mf.run(irrep_nelec=excited, **TIGHT).e_tot, abs=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +171,8 @@ def test_no_cycles_evaluates_the_density(method):
 def test_a_second_run_and_a_reset(addition):
     add = ADDITIONS[addition]
     ours = trust_region(add(small("RHF"))).run()
-    assert ours.kernel() == pytest.approx(ours.e_tot, abs=1e-10)
+    first = ours.e_tot
+    assert ours.kernel() == pytest.approx(first, abs=1e-10)
     assert ours.cycles == 0
     other = add(small("RHF", atom=WATER.replace("0.587", "0.7")))
     assert ours.reset(other.mol).result is None
@@ -247,9 +256,33 @@ def test_edge_cases(method, case):
         assert np.shape(alone.mo_coeff)[-1] < len(mf.get_ovlp())
 
 
+@pytest.mark.parametrize("method", ["RKS", "UKS"])
+@pytest.mark.parametrize("kernel", ["missing", "wrong"])
+def test_a_functional_of_ones_own_needs_no_second_derivatives(method, kernel):
+    def slater(_, rho, spin=0, *, deriv=1, **options):
+        energy, potential, second, _ = dft.libxc.eval_xc("lda,", rho, spin, deriv=deriv)
+        return energy, potential, [3 * second[0]] if second and kernel == "wrong" else None, None
+
+    mf = small(method, "lda,", atom="H; H 1 1", basis="6-31g", spin=0)
+    ours, expected = trust_region(mf).define_xc_(slater, "LDA").run(), audit(mf.run(**TIGHT))
+    assert (ours.result.stable, ours.e_tot) == (True, pytest.approx(mf.e_tot, abs=1e-8))
+    found = audit(ours)
+    for name, verdict in {"internal": found.internal, **found.external}.items():
+        reference = expected.external.get(name, expected.internal)
+        assert verdict.lowest_eigenvalue == pytest.approx(reference.lowest_eigenvalue, abs=5e-3)
+
+
 def test_a_hubbard_correction_is_minimized():
     mf = dft.rkspu.RKSpU(small("RHF").mol, "lda", U_idx=["O 2p"], U_val=[3.0])
     mf.grids.atom_grid = (20, 50)
+    assert trust_region(mf).kernel() == pytest.approx(mf.run(**TIGHT).e_tot, abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length", [0.91, 1.09])
+def test_the_jumps_of_hse06_are_not_taken_for_a_wrong_override(length):
+    mol = mean_field("RHF", atom=f"O; H 1 {length}; H 1 1 2 104").mol
+    mf = dft.rkspu.RKSpU(mol, "hse06", U_idx=["O 2p"], U_val=[3.0])
     assert trust_region(mf).kernel() == pytest.approx(mf.run(**TIGHT).e_tot, abs=1e-8)
 
 

@@ -21,6 +21,11 @@ TETRAHEDRON = {
 }
 
 
+class ScaledCore(scf.hf.RHF):
+    def get_hcore(self, mol=None):
+        return 1.01 * super().get_hcore(mol)
+
+
 def assert_pyscf_agrees(ours):
     """PySCF's own iterations stay where we ended."""
     plain = ours.undo_trust_region()
@@ -83,6 +88,47 @@ def test_frustrated_spins_become_generalized(add):
     assert ours.undo_trust_region().stability(return_status=True)[1]
 
 
+def test_generalized_orbitals_follow_a_new_geometry_and_new_charges():
+    def embedded(mol, charge):
+        return qmmm.mm_charge(mol.UHF(), [(0, 0, 2)], [charge])
+
+    mol = mean_field("UHF", **TRIANGLE).mol
+    ours = trust_region(embedded(mol, 0.5), follow_external=True).run()
+    wider = mol.set_geom_(1.05 * mol.atom_coords("angstrom"), inplace=False)
+    ours = qmmm.mm_charge(pickle.loads(pickle.dumps(ours)).reset(wider), [(0, 0, 2)], [0.2]).run()
+    expected = scipy.linalg.block_diag(*[embedded(wider, 0.2).get_hcore()] * 2)
+    np.testing.assert_allclose(ours.get_hcore(), expected, atol=1e-12)
+    assert_pyscf_agrees(ours)
+
+
+def test_a_core_hamiltonian_for_each_spin():
+    def in_a_field(mf):
+        core, field = mf.get_hcore(), 1e-3 * mf.mol.intor("int1e_r")[0]
+        return mf.set(get_hcore=lambda *_: np.stack([core + field, core - field]))
+
+    mf = in_a_field(mean_field("UHF", atom="Li; H 1 1.6", basis="6-311++g(2d,2p)"))
+    ours = trust_region(mf).run()
+    assert ours.result.surrogate.points
+    assert ours.e_tot == pytest.approx(mf.run(conv_tol=1e-11).e_tot, abs=1e-8)
+    mf = in_a_field(mean_field("UHF", **TRIANGLE))
+    ours = trust_region(mf, follow_external=True).run()
+    np.testing.assert_array_equal(ours.get_hcore(), scipy.linalg.block_diag(*mf.get_hcore()))
+    assert_pyscf_agrees(ours)
+
+
+def test_the_forces_of_a_followed_object():
+    mf = qmmm.mm_charge(mean_field("ROHF", **TRIANGLE), [(0, 0, 2)], [0.5])
+    ours = trust_region(mf, follow_external=True).run(conv_tol=1e-12)
+    assert ours.result.followed == ("unrestricted", "generalized")
+    step = np.zeros((3, 3))
+    step[1, 0] = 1e-3
+    above, below = (
+        ours.as_scanner()(ours.mol.set_geom_(ours.mol.atom_coords() + s, "bohr", inplace=False))
+        for s in (step, -step)
+    )
+    assert ours.Gradients().kernel()[1, 0] == pytest.approx((above - below) / 2e-3, abs=5e-6)
+
+
 def test_every_constraint_in_turn():
     ours = trust_region(mean_field("RHF", **TETRAHEDRON), follow_external=True).run()
     assert ours.result.followed == ("unrestricted", "generalized", "complex")
@@ -110,7 +156,10 @@ def test_what_cannot_be_followed_is_reported():
     solvated = mean_field("UHF", **TRIANGLE).PCM()
     solvated.with_solvent.lebedev_order = 7
     scanner = mean_field("RHF", **HYDROGEN).as_scanner()
+    added_electron = mean_field("UHF", atom=TRIANGLE["atom"], charge=1, spin=0).set(nelec=(2, 1))
     for mf, name, reason in (
+        (ScaledCore(mean_field("RHF", **HYDROGEN).mol), "unrestricted", "super() in get_hcore"),
+        (added_electron, "generalized", "nelec"),
         (solvated, "generalized", "solvents"),
         (scanner, "unrestricted", "scan"),
     ):
@@ -138,6 +187,12 @@ def test_a_complex_start_finds_the_complex_minimum(method):
     assert ours.e_tot < real.e_tot - 1e-3
     assert_pyscf_agrees(ours)
     assert ours.kernel() == pytest.approx(ours.undo_trust_region().kernel(), abs=1e-8)
+
+
+def test_complex_orbitals_with_fitted_coulomb_alone():
+    mf = mean_field("RKS", "lda", atom="H; H 1 1").density_fit()
+    ours = trust_region(mf).run(mf.get_init_guess() + 0j)
+    assert (ours.mo_coeff.dtype, ours.e_tot) == (complex, pytest.approx(mf.kernel(), abs=1e-8))
 
 
 def test_spin_orbit_coupling():

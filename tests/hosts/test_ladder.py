@@ -27,7 +27,9 @@ def test_less_memory_steps_down_the_ladder(monkeypatch, method):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
     monkeypatch.setattr(integrals, "BUFFER_BYTES", 1e5)
     mf = mean_field(method, "b3lyp", atom=WATER, basis="aug-cc-pvtz")
-    mf._eri = mf.mol.intor("int2e", shls_slice=(0, 1) * 4)  # so that no room is kept for them
+    # The first and last integrals stand for all, so that no room is kept for them.
+    ends = [mf.mol.intor("int2e", shls_slice=(n, n + 1) * 4) for n in (0, mf.mol.nbas - 1)]
+    mf._eri = np.concatenate(ends, axis=None)
     seen = []
     for mf.max_memory in np.geomspace(100, 5, 30):
         surrogate = ladder.choose_surrogate(ExactModel(mf))
@@ -64,7 +66,9 @@ def test_no_surrogate_where_none_can_pay():
     tiny, scaled = mean_field("RHF"), mean_field("RHF", basis="cc-pvtz")
     assert worthwhile_rungs(scaled, scaled.get_ovlp())
     scaled._eri = 0.5 * scaled.mol.intor("int2e", aosym="s8")
-    for mf in (tiny, scaled):
+    one_site = scaled.copy().set(_eri=2 * scaled._eri)
+    one_site._eri[-1] += 0.1
+    for mf in (tiny, scaled, one_site):
         assert worthwhile_rungs(mf, mf.get_ovlp()) == []
 
 

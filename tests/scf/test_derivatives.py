@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from otr_gpu.hosts.mean_field.functional import has_kernel
 from otr_gpu.hosts.mean_field.ladder import build_surrogate
 from otr_gpu.hosts.mean_field.rungs import FULL
 from otr_gpu.scf.point import ScfPoint
@@ -70,6 +71,23 @@ def test_the_surrogate_of_complex_and_generalized_orbitals(method, is_complex):
         cheap.hessian_product(step[None]), point.hessian_product(step[None]), atol=2e-3
     )
     assert cheap.move(0.2 * step).value == pytest.approx(point.move(0.2 * step).value, abs=2e-3)
+
+
+@pytest.mark.parametrize("method", ["RKS", "UKS"])
+def test_hse06_between_its_jumps(method):
+    """libxc's energy jumps wherever the reduced gradient at a grid point passes one."""
+    point, _ = displaced_point(mean_field(method, "hse06", basis="sto-3g"))
+    direction, step = random_direction(point, seed=1), 3e-4
+    above, below = (point.move(t * direction).value for t in (step, -step))
+    assert point.gradient @ direction == pytest.approx((above - below) / (2 * step), abs=1e-6)
+    assert point.hessian_product(direction[None])[0] @ direction == pytest.approx(
+        (above + below - 2 * point.value) / step**2, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("xc", ["lda,vwn", "b3lyp", "hse06", "wb97m_v", "scan", "r2scan", "m062x"])
+def test_the_kernels_of_libxc_pass_their_check(xc):
+    assert all(has_kernel(mean_field(method, xc)) for method in ("RKS", "ROKS", "UKS", "GKS"))
 
 
 def test_vv10():

@@ -9,7 +9,7 @@ from pyscf import lib
 
 from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.device.complex import adjoint
-from otr_gpu.hosts.mean_field.functional import exchange_parameters, is_collinear
+from otr_gpu.hosts.mean_field.functional import exchange_parameters, has_kernel
 from otr_gpu.hosts.mean_field.support import POTENTIAL_METHODS, is_on_gpu, is_stock
 from otr_gpu.scf.determinant import Determinant
 
@@ -50,11 +50,14 @@ class Backend:
 
     def has_response(self, mf: Any) -> bool:
         """Whether `gen_response` is the derivative of this object's Fock matrix."""
-        lacks_kernel = not is_collinear(mf) and mf.collinear.startswith("n")
-        return is_stock(mf, *POTENTIAL_METHODS) and not lacks_kernel
+        return is_stock(mf, *POTENTIAL_METHODS) and has_kernel(mf)
 
-    def check_complex(self, mf: Any) -> None:
-        """Refuse complex orbitals if the library cannot build their Fock matrix."""
+    def prepare_complex(self, mf: Any) -> None:
+        """See that the library can build the Fock matrix of complex orbitals, or refuse them."""
+        # Without its tensor, PySCF's fitted Coulomb takes real densities only. GHF splits them.
+        fitting = getattr(mf, "with_df", None)
+        if getattr(fitting, "_cderi", True) is None and not mf.istype("GHF"):
+            mf.with_df.build()
 
     def check(self, mf: Any) -> None:
         """Refuse, or warn of, settings that the library would get wrong."""

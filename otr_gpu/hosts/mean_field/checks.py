@@ -6,10 +6,11 @@ from typing import Any
 
 from otr_gpu.device.arrays import Array
 from otr_gpu.device.complex import adjoint
-from otr_gpu.hosts.mean_field import conventions
+from otr_gpu.hosts.mean_field import conventions, conversion
 from otr_gpu.hosts.mean_field.backend import backend_of
 from otr_gpu.hosts.mean_field.exact import ExactModel
 from otr_gpu.hosts.mean_field.support import (
+    INTEGRAL_METHODS,
     POTENTIAL_METHODS,
     electron_counts,
     is_stock,
@@ -66,6 +67,9 @@ def is_spin_reversed(mf: Any) -> bool:
 
 def require_external_support(mf: Any) -> None:
     overridden = [name for name in POTENTIAL_METHODS if not is_stock(without_solvent(mf), name)]
+    if reference_of(mf) in (Reference.RESTRICTED, Reference.RESTRICTED_OPEN):
+        lost = conversion.methods_lost_in_conversion(mf)
+        overridden += [name for name in (*INTEGRAL_METHODS, "gen_response") if name in lost]
     if overridden:
         raise NotImplementedError(
             f"external stability cannot be checked with the overridden {', '.join(overridden)}: "

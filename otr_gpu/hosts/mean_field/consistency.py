@@ -20,7 +20,8 @@ from otr_gpu.scf.point import ScfPoint
 from otr_gpu.solver.results import Work
 
 _METHODS = (*POTENTIAL_METHODS, *INTEGRAL_METHODS, "energy_tot", "make_rdm1")
-_STEP = 1e-3
+# The energy of some functionals, such as HSE06, has small jumps. Shorter steps span fewer.
+_STEPS = (1e-3, 1e-5, 1e-7)
 _TOLERANCE = 1e-4  # a hundred times the error of the central difference
 
 
@@ -40,12 +41,15 @@ def require_consistency(exact: ExactModel, start: Determinant | Guess, work: Wor
     noise = uniform(gradient.shape, 0, like=gradient) * (xp.max(xp.abs(gradient)) / 4 + 1e-6)
     direction = (gradient + noise) / at_least(point.hessian_diagonal, 0.5)
     direction = direction / xp.sqrt(direction @ direction)
-    above, below = (point.move(step * direction).value for step in (_STEP, -_STEP))
-    work.points += 2
-    actual, expected = (above - below) / (2 * _STEP), float(fetch(gradient @ direction)[0])
-    if abs(actual - expected) > _TOLERANCE * (1 + abs(expected)):
-        raise NotImplementedError(
-            f"with the overridden {', '.join(overridden)}, the Fock matrix is not the derivative "
-            f"of the energy (slopes {expected:.5g} and {actual:.5g}), so there is nothing to "
-            "minimize; put a fixed potential into get_hcore, or add its term to energy_elec"
-        )
+    expected = float(fetch(gradient @ direction)[0])
+    for length in _STEPS:
+        above, below = (point.move(step * direction).value for step in (length, -length))
+        work.points += 2
+        actual = (above - below) / (2 * length)
+        if abs(actual - expected) <= _TOLERANCE * (1 + abs(expected)):
+            return
+    raise NotImplementedError(
+        f"with the overridden {', '.join(overridden)}, the Fock matrix is not the derivative "
+        f"of the energy (slopes {expected:.5g} and {actual:.5g}), so there is nothing to "
+        "minimize; put a fixed potential into get_hcore, or add its term to energy_elec"
+    )

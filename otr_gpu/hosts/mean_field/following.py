@@ -7,7 +7,9 @@ from otr_gpu.hosts.mean_field.backend import backend_of
 from otr_gpu.hosts.mean_field.checks import Check, is_spin_reversed
 from otr_gpu.hosts.mean_field.support import (
     INTEGRAL_METHODS,
+    has_symmetry,
     is_stock,
+    reference_of,
     require_known_energy,
 )
 from otr_gpu.scf.determinant import Reference
@@ -18,11 +20,17 @@ def obstacle(mf: Any, check: Check) -> str | None:
     """Say why there is no mean field for the orbitals of `check`, if there is none."""
     if check.constraint is Constraint.GENERALIZED and not is_stock(mf, *INTEGRAL_METHODS):
         return "the overridden get_jk is not one for GHF"
+    changes_class = has_symmetry(mf) or check.determinant.reference is not reference_of(mf)
+    if changes_class and (lost := conversion.methods_lost_in_conversion(mf)):
+        return (
+            f"PySCF cannot convert a subclass that calls super() in {', '.join(lost)}; "
+            "set the override on the object instead"
+        )
     try:
         relaxed = conversion.with_reference(mf, check.determinant.reference)
         require_known_energy(relaxed)
         if check.determinant.is_complex:
-            backend_of(mf).check_complex(relaxed)
+            backend_of(mf).prepare_complex(relaxed)
     except NotImplementedError as error:
         return str(error)
     return None

@@ -12,7 +12,12 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, to_host
 from otr_gpu.hosts.mean_field import fitting_bases
-from otr_gpu.hosts.mean_field.functional import exchange_parameters, functional_type, is_collinear
+from otr_gpu.hosts.mean_field.functional import (
+    exchange_parameters,
+    functional_type,
+    has_kernel,
+    is_collinear,
+)
 from otr_gpu.hosts.mean_field.support import (
     INTEGRAL_METHODS,
     POTENTIAL_METHODS,
@@ -25,6 +30,7 @@ from otr_gpu.scf.determinant import Reference
 # Below this size exact Hartree-Fock builds cost less than setting a surrogate up. A functional's
 # grid is dear enough for a surrogate to pay at any size.
 _SMALLEST_BASIS = 32
+_FITTING_ERROR = 0.05  # of one integral; a tensor that is further off is not the molecule's
 
 # Radial and angular points at grid levels 0 and 1, for elements up to He, Ne, Ar, Kr and beyond.
 # PySCF's own level 0 has too few radial points: it leaves ten times the error in the gradient.
@@ -63,7 +69,7 @@ def worthwhile_rungs(mf: Any, overlap: Array) -> list[Rung]:
     """Return the rungs to try, the fastest overall first. There are none if none can pay."""
     overlap = spatial_block(mf, overlap)
     tiny = overlap.shape[0] < _SMALLEST_BASIS and functional_type(mf) == "HF"
-    if tiny or not is_collinear(mf) or _has_custom_hamiltonian(mf, overlap):
+    if tiny or not (is_collinear(mf) and has_kernel(mf)) or _has_custom_hamiltonian(mf, overlap):
         return []
     # Where the small basis saves as many exact builds, or those are fitted too, it is faster.
     skip_full = is_fitted(mf) or fitting_bases.small_basis_suffices(mf.mol)
@@ -117,8 +123,17 @@ def _has_custom_hamiltonian(mf: Any, overlap: Array) -> bool:
         return True
     if not np.allclose(to_host(overlap), mol.intor_symmetric("int1e_ovlp"), atol=1e-8):
         return True
-    stored = getattr(mf, "_eri", None)
-    if stored is None:
+    stored, fitted = (
+        getattr(mf, "_eri", None),
+        getattr(getattr(mf, "with_df", None), "_cderi", None),
+    )
+    if stored is None and not isinstance(fitted, np.ndarray):
         return False
     first = mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0]
-    return not np.isclose(np.asarray(stored).flat[0], first)
+    last = mol.intor("int2e", shls_slice=(mol.nbas - 1, mol.nbas) * 4).flat[-1]
+    if stored is not None and not np.allclose(np.asarray(stored).flat[[0, -1]], [first, last]):
+        return True
+    # A fitting basis is made for occupied orbitals, which the last function may be far from.
+    return isinstance(fitted, np.ndarray) and not np.isclose(
+        (fitted[:, 0] ** 2).sum(), first, rtol=_FITTING_ERROR
+    )

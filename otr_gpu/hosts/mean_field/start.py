@@ -142,7 +142,7 @@ class Starter:
     def _with_dtype(self, array: HostArray) -> HostArray:
         if not (self.always_complex or np.iscomplexobj(array)):
             return array
-        self._backend.check_complex(self._mf)
+        self._backend.prepare_complex(self._mf)
         return array.astype(complex)
 
     def _determinant_with(self, density: Array) -> Determinant | None:

@@ -86,7 +86,7 @@ def require_known_energy(mf: Any) -> None:
 def _require_generalized_support(mf: Any, names: set[str]) -> None:
     if "_Solvation" in names:
         raise NotImplementedError("PySCF's solvents do not work with GHF or GKS; use UHF or UKS")
-    if "QMMM" in names and "get_hcore" not in vars(mf):
+    if "QMMM" in names and "SpinBlocked" not in names and "get_hcore" not in vars(mf):
         raise NotImplementedError("PySCF's QM/MM does not work with GHF or GKS; use UHF or UKS")
     if is_on_gpu(mf) and is_kohn_sham(mf):
         raise NotImplementedError(

@@ -41,7 +41,7 @@ class GpuBackend(Backend):
         has_vv10 = is_kohn_sham(mf) and mf.do_nlc()
         return super().has_response(mf) and not (lacks_kernel or has_vv10)
 
-    def check_complex(self, mf: Any) -> None:
+    def prepare_complex(self, mf: Any) -> None:
         if reference_of(mf) is not Reference.GENERALIZED:
             raise NotImplementedError(
                 "complex orbitals are not supported on the GPU, except in GHF: gpu4pyscf's other "
