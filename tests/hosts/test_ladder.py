@@ -62,6 +62,13 @@ def test_the_lowest_rung_still_saves_builds(monkeypatch, method):
     assert ours.result.exact.points + ours.result.exact.products < mf.cycles
 
 
+@pytest.mark.parametrize(("atom", "basis"), [("Zn", "def2-svp"), ("Ar", "unc-cc-pvdz")])
+def test_a_rough_fit_of_the_core_is_still_the_molecules(atom, basis):
+    mf = mean_field("RKS", atom=atom, basis=basis).density_fit("weigend")
+    mf.with_df.build()
+    assert worthwhile_rungs(mf, mf.get_ovlp())
+
+
 def test_no_surrogate_where_none_can_pay():
     tiny, scaled = mean_field("RHF"), mean_field("RHF", basis="cc-pvtz")
     assert worthwhile_rungs(scaled, scaled.get_ovlp())

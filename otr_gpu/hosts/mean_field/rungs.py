@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyscf import df
 
 from otr_gpu.device.arrays import Array, to_host
 from otr_gpu.hosts.mean_field import fitting_bases
@@ -30,7 +31,6 @@ from otr_gpu.scf.determinant import Reference
 # Below this size exact Hartree-Fock builds cost less than setting a surrogate up. A functional's
 # grid is dear enough for a surrogate to pay at any size.
 _SMALLEST_BASIS = 32
-_FITTING_ERROR = 0.05  # of one integral; a tensor that is further off is not the molecule's
 
 # Radial and angular points at grid levels 0 and 1, for elements up to He, Ne, Ar, Kr and beyond.
 # PySCF's own level 0 has too few radial points: it leaves ten times the error in the gradient.
@@ -133,7 +133,17 @@ def _has_custom_hamiltonian(mf: Any, overlap: Array) -> bool:
     last = mol.intor("int2e", shls_slice=(mol.nbas - 1, mol.nbas) * 4).flat[-1]
     if stored is not None and not np.allclose(np.asarray(stored).flat[[0, -1]], [first, last]):
         return True
-    # A fitting basis is made for occupied orbitals, which the last function may be far from.
-    return isinstance(fitted, np.ndarray) and not np.isclose(
-        (fitted[:, 0] ** 2).sum(), first, rtol=_FITTING_ERROR
-    )
+    if not isinstance(fitted, np.ndarray):
+        return False
+    # A fit lies between that by the functions of one atom and the exact integral.
+    auxmol = mf.with_df.auxmol
+    least = first if auxmol is None else _one_centre_fit(mol, auxmol)
+    return not 0.99 * least <= (fitted[:, 0] ** 2).sum() <= 1.01 * first
+
+
+def _one_centre_fit(mol: Any, auxmol: Any) -> float:
+    """Return the first two-electron integral, fitted by the functions on its own atom."""
+    shells = tuple(auxmol.aoslice_by_atom()[mol.bas_atom(0), :2].tolist())
+    three = df.incore.aux_e2(mol, auxmol, shls_slice=(0, 1, 0, 1, *shells))[0, 0]
+    metric = auxmol.intor("int2c2e", shls_slice=shells * 2)
+    return float(three @ np.linalg.pinv(metric, rcond=1e-8, hermitian=True) @ three)
