@@ -78,9 +78,7 @@ class TrustRegionCASSCF:
 
     def __reduce_ex__(self: Any, protocol: Any) -> Any:
         """A pickle or a deep copy leaves out the callbacks, and `result` with its integrals."""
-        state = {**self.__getstate__(), "_outcome": None}
-        state["_trust_region_options"] = {**self._trust_region_options, "callback": None}
-        return copies.blank_instance, (copies.recipe_of(type(self)),), state
+        return copies.reduced(self, _outcome=None)
 
 
 def _drive(mc: Any, _: Any, *, ci0: Any, callback: Any, **__: Any) -> tuple[Any, ...]:

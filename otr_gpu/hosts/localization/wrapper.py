@@ -47,9 +47,10 @@ class TrustRegionLocalizer:
         guess = np.eye(given.shape[1]) if mo_coeff is not None else _guess(self, given)
         options = _options(self, given.shape[1], settings, callback, log)
         max_memory = getattr(self, "max_memory", self.mol.max_memory)
-        builder = Builder(self.mol, given @ guess, like, max_memory, options.subspace_size)
+        start = given @ guess
+        builder = Builder(self.mol, start, like, max_memory, options.subspace_size)
         self.result = None
-        rotation, result = optimize(*_problem(self, builder, settings, given @ guess, log), options)
+        rotation, result = optimize(*_problem(self, builder, settings, start, log), options)
         # PySCF puts each localized orbital in the place of the one it resembles most.
         rotation = guess @ rotation
         order = mo_mapping.mo_1to1map(rotation) if len(rotation) else []
@@ -69,9 +70,7 @@ class TrustRegionLocalizer:
 
     def __reduce_ex__(self: Any, protocol: Any) -> Any:
         """A pickle or a deep copy leaves out the callback."""
-        options = {**self._trust_region_options, "callback": None}
-        state = {**self.__getstate__(), "_trust_region_options": options}
-        return copies.blank_instance, (copies.recipe_of(type(self)),), state
+        return copies.reduced(self)
 
 
 def wrap(localizer: Any, options: Mapping[str, Any]) -> Any:

@@ -55,6 +55,13 @@ def has_temporary_checkpoint(mf: Any) -> bool:
     return temporary is not None and temporary.name == mf.chkfile
 
 
+def reduced(wrapped: Any, **replaced: Any) -> tuple[Any, ...]:
+    """Return what `__reduce_ex__` must for any of our wrappers, without the option `callback`."""
+    options = {**wrapped._trust_region_options, "callback": None}
+    state = {**wrapped.__getstate__(), **replaced, "_trust_region_options": options}
+    return blank_instance, (recipe_of(type(wrapped)),), state
+
+
 def recipe_of(cls: type) -> Recipe:
     """Pickle finds a class by its name, and the classes of mixins exist under none."""
     if lib.misc._registered_classes.get((cls.__name__, cls.__bases__)) is not cls:

@@ -128,9 +128,7 @@ class TrustRegionSCF:
 
     def __reduce_ex__(self: Any, protocol: Any) -> Any:
         """Like PySCF's own `callback`, ours is left out of a pickle or a deep copy."""
-        state = dict(self.__getstate__())
-        state["_trust_region_options"] = {**self._trust_region_options, "callback": None}
-        return copies.blank_instance, (copies.recipe_of(type(self)),), state
+        return copies.reduced(self)
 
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[misc]
