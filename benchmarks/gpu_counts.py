@@ -66,11 +66,11 @@ class Counted:
 
 def count(mf: Any) -> Counted:
     """Run `mf` on the double, which must be installed."""
-    from otr_gpu.hosts.mean_field.levels.exact import ExactField
+    from otr_gpu.hosts.mean_field.levels.exact import ExactBuild
     from tests.gpu.double.device import ledger, memory
 
     job, design = job_for(mf)
-    build, exact_build = Planner.build, ExactField.__init__
+    build, exact_build = Planner.build, ExactBuild.__init__
 
     def built(*args: Any) -> Any:
         surrogate = build(*args)
@@ -87,7 +87,7 @@ def count(mf: Any) -> Counted:
     used, operations = memory.used, ledger.operations
     with (
         mock.patch.object(Planner, "build", built),
-        mock.patch.object(ExactField, "__init__", uncounted),
+        mock.patch.object(ExactBuild, "__init__", uncounted),
         mock.patch.object(choice, "FORMS", (Form.HYPERCONTRACTED,)),
     ):
         result = mf.run().result
@@ -127,7 +127,7 @@ def shared_operations(job: Job, builds: int) -> float:
 def memory_table() -> str:
     """Return the table of docs/gpu.md."""
     rows = [
-        "| Basis functions | Optimizer alone | Optimizer and surrogate | With fewer points "
+        "| Metric functions | Optimizer alone | Optimizer and surrogate | With fewer points "
         "| Set-up's peak | Grid's cache |",
         "|--:|--:|--:|--:|--:|--:|",
     ]
@@ -174,7 +174,7 @@ def main() -> None:
     print(f"one exchange, counted over formula: {exchanges[-1] / exchange_operations(job):.2f}")
     own = own_operations(job, design, counted.surrogate)
     print(f"our own work, counted over formula: {counted.operations / own:.2f}")
-    print("\n| Basis functions | Our operations / DIIS's | Of these, outside exact builds |")
+    print("\n| Metric functions | Our operations / DIIS's | Of these, outside exact builds |")
     print("|--:|--:|--:|")
     for molecules in (42, 208):
         job, design = job_for(waters(molecules))

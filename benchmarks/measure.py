@@ -21,7 +21,7 @@ from pyscf import lib
 
 from benchmarks import cases
 from otr_gpu import trust_region
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 
 _SHORT_RUN = 1.0  # seconds; shorter runs are repeated, and the median is reported
 _REPEATS, _REPEATED_SECONDS = 9, 2.0  # at most, and roughly
@@ -76,7 +76,7 @@ def surrogate_alone(mf: Any) -> tuple[Any, str]:
     reached = []
     mf = trust_region(mf, callback=lambda iteration, _: reached.append(iteration))
     with (
-        mock.patch.object(ExactModel, "at", side_effect=InterruptedError),
+        mock.patch.object(ExactBuilder, "at", side_effect=InterruptedError),
         suppress(InterruptedError),
     ):
         mf.run()

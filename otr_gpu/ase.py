@@ -105,7 +105,7 @@ class TrustRegion(Calculator):  # type: ignore[misc]
             warnings.warn(f"running on the CPU: {device.reason}", stacklevel=1)
         runner = Runner(plain, settings, device.name)
         if last is not None and is_reached(last) and _state(last.mol) == _state(plain.mol):
-            start = partial(runner.following, Orbitals.of(last), last._carryover)
+            start = partial(runner.following, Orbitals.of(last), last._reusable)
         else:
             start = partial(self._from_guess, runner)
         self.mf = last = None  # it holds its integrals, perhaps on the device

@@ -60,8 +60,13 @@ def offer(monkeypatch):
     """Offer only these forms, by name, so that a molecule too small for a surrogate gets one."""
     from otr_gpu.surrogate import choice
 
+    designs_for = choice.designs_for
+
     def only(*names):
-        monkeypatch.setattr(choice, "FORMS", tuple(choice.Form[name.upper()] for name in names))
+        forms = [choice.Form[name.upper()] for name in names]
+        monkeypatch.setattr(
+            choice, "designs_for", lambda job: [d for d in designs_for(job) if d.form in forms]
+        )
 
     return only
 

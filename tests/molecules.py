@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from pyscf import ao2mo, gto
 
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.levels.planning import Planner
 from otr_gpu.hosts.mean_field.levels.sizing import job_of, size_of
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution
 from otr_gpu.hosts.mean_field.starting.starter import Starter
-from otr_gpu.scf.frame import Basis
 from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.semicanonical import Metric
 from otr_gpu.surrogate.choice import Plan
 from otr_gpu.surrogate.costs import Design, Form
 
@@ -60,11 +60,11 @@ def random_direction(point, seed):
 
 
 def displaced_point(mf, is_complex=False):
-    """An exact Point that is far from stationary, and its Model."""
-    exact = ExactModel(mf)
-    guess = Starter(mf, exact.overlap, is_complex).from_guess()
-    determinant = guess.occupy(exact.at_density(guess.density).fock)
-    point = ScfPoint(determinant, exact.at(determinant), Basis(exact.overlap, seed=0))
+    """An exact Point that is far from stationary, and its FockBuilder."""
+    exact = ExactBuilder(mf)
+    starter = Starter(mf, exact.overlap, is_complex)
+    determinant = starter.occupy(exact.at_density(starter.from_guess().density).fock)
+    point = ScfPoint(determinant, exact.at(determinant), Metric(exact.overlap, seed=0))
     return point.move(0.1 * random_direction(point, seed=0)), exact
 
 

@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[1]
 # The members of one layer are independent of each other.
 LAYERS = [
     {"cli", "ase", "compat"},
+    {"readers"},
     {"jobs"},
     {"hosts"},
     {"surrogate"},

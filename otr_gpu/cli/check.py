@@ -13,8 +13,7 @@ from otr_gpu.cli import exits, flags, signals
 from otr_gpu.cli.display import display_on
 from otr_gpu.cli.running import activities
 from otr_gpu.cli.writing import record
-from otr_gpu.hosts import audit
-from otr_gpu.hosts.mean_field.reporting import report
+from otr_gpu.hosts import audit, report
 from otr_gpu.jobs.settings import HAMILTONIAN, Settings
 from otr_gpu.jobs.structure import formula
 

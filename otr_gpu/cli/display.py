@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from otr_gpu.hosts.mean_field.reporting import report
+from otr_gpu.hosts import report
 from otr_gpu.solver.results import Iteration, Status
 
 
@@ -70,7 +70,7 @@ class LiveDisplay(Display):
     _progress: Any = None
 
     def iteration(self, iteration: Iteration) -> None:
-        if iteration.level == "exact" or iteration.kind != "step":
+        if iteration.level == "exact" or iteration.kind not in ("step", "diis"):
             super().iteration(iteration)
         if iteration.gradient_norm is not None:
             self.update(

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from otr_gpu.cli.display import printable
-from otr_gpu.cli.geometry import READERS, read_frames
 from otr_gpu.jobs import moves
 from otr_gpu.jobs.settings import (
     DEVICES,
@@ -19,6 +18,7 @@ from otr_gpu.jobs.settings import (
     Task,
 )
 from otr_gpu.jobs.structure import Structure, spin_of
+from otr_gpu.readers import READERS, read_frames
 
 
 class Parser(argparse.ArgumentParser):

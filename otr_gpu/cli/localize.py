@@ -13,7 +13,7 @@ from otr_gpu.cli.display import Display
 from otr_gpu.cli.writing import files
 from otr_gpu.cli.writing.locks import locked
 from otr_gpu.cli.writing.record import Record
-from otr_gpu.hosts.localization.settings import CHARGES, COSTS, Settings
+from otr_gpu.hosts.localization.settings import CHARGES, COSTS, CostSettings
 from otr_gpu.jobs.structure import BOHR, Structure
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class _Localize(Command):
         if args.exact_repulsion and args.cost != "er":
             raise ValueError("--exact-repulsion applies only to --cost er")
         fitted = False if args.exact_repulsion else None
-        self._settings = Settings.from_arguments(args.cost, args.charges, args.exponent, fitted)
+        self._settings = CostSettings.from_arguments(args.cost, args.charges, args.exponent, fitted)
         if self._settings.charges.startswith("iao") and args.space != "occupied":
             raise ValueError(
                 "IAO charges describe only occupied orbitals; use becke or meta-lowdin"

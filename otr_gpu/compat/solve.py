@@ -87,7 +87,7 @@ class _Minimization:
         result = minimize(
             start,
             **self._options,
-            convergence_test=lambda iteration, _: self._converged(iteration.gradient_norm),
+            convergence_test=lambda iteration, _: self._converged(iteration.gradient_norm or 0.0),
             callback=self._report,
         )
         return result.status, result.point

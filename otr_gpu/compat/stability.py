@@ -10,13 +10,14 @@ from otr_gpu.compat.callbacks import INFO, WARNING, Callbacks
 from otr_gpu.compat.settings import StabilitySettings, checked, norm_tolerance, stability_options
 from otr_gpu.compat.stateful import HessX
 from otr_gpu.device.arrays import Array, namespace, zeros
+from otr_gpu.solver import stability
+from otr_gpu.solver.eigensolver import Modes
 from otr_gpu.solver.expansion import Expansion
-from otr_gpu.solver.modes import Modes, lowest_modes
 from otr_gpu.solver.options import Options
-from otr_gpu.solver.reduced import eigenpairs
-from otr_gpu.solver.results import Work
-from otr_gpu.solver.start_vectors import random_vectors
-from otr_gpu.solver.subspace import Subspace
+from otr_gpu.solver.protocols import Point
+from otr_gpu.solver.results import Verdict
+from otr_gpu.solver.run import Run
+from otr_gpu.solver.start_vectors import MILD_FOCUS, mode_guesses, random_vectors
 
 
 def stability_check(
@@ -54,20 +55,21 @@ def judge(
         if kappa is not None:
             _require_output(kappa, diagonal)
         point = _Curvature(callbacks, diagonal, hess_x)
-        modes = _search(point, options, min(settings.n_random_trial_vectors, n_param))
-        stable = modes.lowest >= -options.stability_tol
-        if stable and not modes.settled:
+        verdict = _verdict(point, options, min(settings.n_random_trial_vectors, n_param))
+        stable, lowest = verdict.stable, verdict.lowest_eigenvalue
+        if not verdict.settled:
             raise RuntimeError(
                 f"no verdict after {settings.n_iter} iterations; raise settings.n_iter"
             )
         callbacks.log(
             INFO if stable else WARNING,
-            f"{'stable' if stable else 'unstable'}: the lowest eigenvalue is {modes.lowest:.4g}",
+            f"{'stable' if stable else 'unstable'}: the lowest eigenvalue is {lowest:.4g}",
         )
         if kappa is not None and stable:
             kappa[...] = 0.0
         elif kappa is not None:
-            modes = _sharpen(point, options, modes, norm_tolerance(settings.conv_tol, n_param))
+            residual = norm_tolerance(settings.conv_tol, n_param)
+            modes = _sharpened(point, options, verdict.direction, residual)
             if not modes.settled:
                 callbacks.log(WARNING, "kappa is unstable, but has not converged to conv_tol")
             kappa[...] = modes.vectors[0, :]
@@ -91,28 +93,24 @@ class _Curvature:
         raise TypeError("a stability check takes no step")
 
 
-def _empty_subspace(point: _Curvature, options: Options) -> Subspace:
-    return Subspace(Expansion(point, options, Work()), options.subspace_size)
+def _verdict(point: _Curvature, options: Options, random_count: int) -> Verdict:
+    """The solver's own check, with the script's random vectors among its start vectors."""
+    run = Run(options)
+    model = Expansion(point, options, run.work["exact"])
+
+    def starts(_: Point) -> Array:
+        own = mode_guesses(model, min(options.stability_roots, model.size), options.seed + 1)
+        return model.xp.concat([own, random_vectors(model, random_count, options.seed, MILD_FOCUS)])
+
+    return stability.judge(run, model, starts if random_count else None)
 
 
-def _search(point: _Curvature, options: Options, random_count: int) -> Modes:
-    """The solver's own search, in a subspace that holds the script's random vectors already."""
-    subspace = _empty_subspace(point, options)
-    if random_count:
-        subspace.extend(random_vectors(subspace.model, random_count, options.seed, focus=0.5))
-    modes = lowest_modes(subspace, options.seed + 1)
-    if modes.values.size or not subspace.size:
-        return modes
-    # The search found nothing to add, so the random vectors span all allowed steps.
-    values, vectors = eigenpairs(subspace.hessian)
-    return Modes(values, subspace.combine(vectors), settled=True)
-
-
-def _sharpen(point: _Curvature, options: Options, modes: Modes, residual: float) -> Modes:
+def _sharpened(point: _Curvature, options: Options, direction: Array, residual: float) -> Modes:
     """Converge the lowest mode to `residual`, which the verdict alone has no need of."""
     tight = replace(options, stability_tol=residual, stability_reduction=np.finfo(float).eps.item())
-    subspace = _empty_subspace(point, tight)
-    return lowest_modes(subspace, options.seed, guesses=modes.vectors[:1, :], floor=np.inf)
+    run = Run(replace(tight, stability_roots=1))
+    model = Expansion(point, run.options, run.work["exact"])
+    return stability.lowest_modes(run, model, lambda _: direction[None, :], floor=np.inf)
 
 
 def _require_vector(name: str, array: Array, size: int) -> None:

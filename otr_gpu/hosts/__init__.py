@@ -1,10 +1,12 @@
-"""Thin adapters to chemistry packages, which are imported only when an object of theirs arrives."""
+"""Adapters to chemistry packages, which are imported only when an object of theirs arrives."""
 
 from importlib import import_module
-from typing import Any
+from typing import Any, Unpack
 
 from otr_gpu.device.arrays import Array
 from otr_gpu.localization.results import Localization
+from otr_gpu.scf.results import Audit
+from otr_gpu.solver.options import SolverKeywords
 from otr_gpu.symmetrization.results import Symmetrization
 
 # The package that defines an object's class, or a base of it, and our module that wraps it.
@@ -15,12 +17,46 @@ _HOSTS = {
 }
 
 
-def trust_region(method: Any, **options: Any) -> Any:
+class HostKeywords(SolverKeywords, total=False):
+    """The options of `trust_region`, for editors and type checkers."""
+
+    follow_external: bool
+    starts: int
+    excited: bool
+    density_fit: bool | None
+
+
+def trust_region(method: Any, **options: Unpack[HostKeywords]) -> Any:
     """Return a copy of `method` whose `kernel()` ends in a verified minimum.
 
-    `method` is a PySCF or gpu4pyscf mean field, a PySCF localizer or CASSCF, or a Psi4
-    wavefunction. Like `mf.newton()`, the copy is still that method. After a run, its `result`
-    holds the stability verdict. The options are those of `minimize` and those of the host.
+    Like `mf.newton()`, the copy is still that method, and obeys its `conv_tol`, `conv_tol_grad`,
+    `max_cycle` and `max_memory`. `undo_trust_region()` gives the plain object back.
+
+    Args:
+        method: A PySCF or gpu4pyscf mean field, a PySCF localizer or CASSCF, or a Psi4
+            wavefunction.
+
+    Options:
+        starts (1): For a mean field, search from so many seeded starts and keep the lowest minimum.
+        follow_external (False): For a mean field, release the symmetry, the spin restriction or
+            the reality of the orbitals if that lowers the energy. The object changes its class.
+        excited (False): For a mean field, converge the excited determinant that is given to
+            `kernel(mo_coeff, mo_occ)`, as a saddle point.
+        density_fit (None): For an Edmiston-Ruedenberg localizer, fit the integrals. By default
+            they are fitted if the exact ones exceed `max_memory`.
+        stability (True), stability_tol (1e-4), surrogate (True), seed (42), callback, and all
+            others of `otr_gpu.minimize`.
+
+    Returns:
+        The copy. After a run its `result` is a `Result`, for a mean field an `ScfResult`, with
+        `stable`, `status`, `lowest_eigenvalue` and the counts of work.
+
+    Example:
+        >>> import otr_gpu, pyscf
+        >>> mol = pyscf.M(atom="H 0 0 0; H 0 0 2.5", basis="6-31g", verbose=0)
+        >>> mf = otr_gpu.trust_region(mol.UHF()).run()
+        >>> mf.result.stable, round(float(mf.e_tot), 5)
+        (True, -0.99741)
     """
     modules = [f"{base.__module__}." for base in type(method).__mro__]
     hosts = (
@@ -31,14 +67,32 @@ def trust_region(method: Any, **options: Any) -> Any:
     return import_module(f"{__name__}.{next(hosts, 'mean_field.wrapper')}").wrap(method, options)
 
 
-def audit(mf: Any, external: bool = True, **options: Any) -> Any:
-    """Check the orbitals that a PySCF or gpu4pyscf mean field holds, and change nothing.
+def audit(mf: Any, external: bool = True, **options: Unpack[SolverKeywords]) -> Audit:
+    """Check the orbitals that a mean field holds, from any solver, and change nothing.
 
-    With `external`, the check also covers the less constrained references.
+    Args:
+        mf: A PySCF or gpu4pyscf mean field with `mo_coeff` and `mo_occ`.
+        external: Also check the less constrained references: without symmetry, unrestricted,
+            generalized and complex.
+
+    Options:
+        Those of `otr_gpu.minimize`, chiefly stability_tol (1e-4), surrogate (True) and
+        gradient_tol, below which the orbitals count as stationary.
+
+    Returns:
+        An `Audit`: whether the orbitals are `stationary`, the `internal` Verdict, and the
+        `external` ones by name.
+
+    Example:
+        >>> import otr_gpu, pyscf
+        >>> rhf = pyscf.M(atom="H 0 0 0; H 0 0 2.5", basis="6-31g", verbose=0).RHF().run()
+        >>> found = otr_gpu.audit(rhf)
+        >>> found.internal.stable, found.external["unrestricted"].stable
+        (True, False)
     """
-    return import_module(f"{__name__}.mean_field.checking.audit").audit(
-        mf, external=external, **options
-    )
+    from otr_gpu.hosts.mean_field.checking import audit
+
+    return audit.audit(mf, external, **options)
 
 
 def localize(
@@ -50,28 +104,62 @@ def localize(
     exponent: float | None = None,
     density_fit: bool | None = None,
     guess: str | None = "atomic",
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> Localization:
-    """Rotate the orthonormal columns of `orbitals`, NumPy or CuPy, to a verified optimum.
+    """Rotate orbitals among themselves to a verified optimum of a localization cost.
 
-    `cost` is "boys", "fourth-moment", "pm" or "er". `exponent` is the power of each orbital's
-    moment (default 1), or for "pm" of its `charges` (default 2 and "becke"). "er" is density-fitted
-    unless `density_fit` is false. With `guess=None` the search starts from `orbitals` as they are.
-    The options are those of `minimize`.
+    Args:
+        mol: A PySCF molecule.
+        orbitals: Orthonormal columns, NumPy or CuPy. The work stays on their device.
+        cost: "boys", "fourth-moment", "pm" (Pipek-Mezey) or "er" (Edmiston-Ruedenberg).
+        charges: For "pm", the atomic charges; by default "becke".
+        exponent: The power of each orbital's moment (default 1), or of its charges (default 2).
+        density_fit: For "er", whether the integrals are fitted; by default they are.
+        guess: "atomic", or None to start from `orbitals` as they are.
+
+    Options:
+        Those of `otr_gpu.minimize`, here with gradient_tol=1e-5 and max_iterations=1000.
+
+    Returns:
+        A `Localization`: the `orbitals`, their `centres` and `spreads`, the `cost` and the
+        solver's `result`.
+
+    Example:
+        >>> import otr_gpu, pyscf
+        >>> mol = pyscf.M(atom="O 0 0 0; H 0 .757 .587; H 0 -.757 .587", verbose=0)
+        >>> done = otr_gpu.localize(mol, mol.RHF().run().mo_coeff[:, :5])
+        >>> done.result.stable, done.centres.shape
+        (True, (5, 3))
     """
     from otr_gpu.hosts.localization import calculation, settings
 
-    chosen = settings.Settings.from_arguments(cost, charges, exponent, density_fit)
+    chosen = settings.CostSettings.from_arguments(cost, charges, exponent, density_fit)
     return calculation.localize(mol, orbitals, chosen, guess, options)
 
 
 def symmetrize(
-    mol: Any, orbitals: Array, point_group: str | None = None, **options: Any
+    mol: Any, orbitals: Array, point_group: str | None = None, **options: Unpack[SolverKeywords]
 ) -> Symmetrization:
     """Rotate nearly symmetric localized orbitals a little, so that their symmetry is exact.
 
-    `point_group` names a subgroup, such as "D3h", to use in place of the molecule's full group.
-    The options are those of `minimize`.
+    Args:
+        mol: A PySCF molecule whose geometry is symmetric; see `symmetrize_geometry`.
+        orbitals: Orthonormal columns, such as those of `localize`.
+        point_group: A subgroup, such as "D3h", to use in place of the molecule's full group.
+
+    Options:
+        Those of `otr_gpu.minimize`.
+
+    Returns:
+        A `Symmetrization`: the `orbitals`, the `point_group` and its `operations`, and the
+        `classes` of equivalent orbitals.
+
+    Example:
+        >>> import otr_gpu, pyscf
+        >>> mol = pyscf.M(atom="O 0 0 0; H 0 .757 .587; H 0 -.757 .587", verbose=0)
+        >>> done = otr_gpu.localize(mol, mol.RHF().run().mo_coeff[:, :5])
+        >>> otr_gpu.symmetrize(mol, done.orbitals).point_group
+        'C2v'
     """
     from otr_gpu.hosts.localization import symmetry
 
@@ -79,7 +167,22 @@ def symmetrize(
 
 
 def symmetrize_geometry(mol: Any, tolerance: float = 0.01) -> Any:
-    """Return a copy of `mol` with exactly the point group that it has within `tolerance` bohr."""
+    """Move the atoms onto the exact point group that they nearly have.
+
+    Args:
+        mol: A PySCF molecule, which is left alone.
+        tolerance: How far, in bohr, an atom may be from its symmetric place.
+
+    Returns:
+        A copy of `mol` with the symmetric geometry.
+
+    Example:
+        >>> import otr_gpu, pyscf
+        >>> mol = pyscf.M(atom="O 0 0 0; H 0 .757 .587; H 0 -.758 .587", verbose=0)
+        >>> bonds = pyscf.gto.inter_distance(otr_gpu.symmetrize_geometry(mol))[0]
+        >>> bool(abs(bonds[1] - bonds[2]) < 1e-10)
+        True
+    """
     from otr_gpu.hosts.localization import symmetry
 
     return symmetry.symmetrize_geometry(mol, tolerance)

@@ -18,8 +18,8 @@ import h5py
 import numpy as np
 
 from otr_gpu.jobs.excitations import Ground
+from otr_gpu.jobs.geometry_optimization import GeometryPath
 from otr_gpu.jobs.orbitals import Orbitals, SmearedOrbitals
-from otr_gpu.jobs.relaxation import GeometryPath
 from otr_gpu.jobs.settings import Settings
 from otr_gpu.jobs.stored_molecule import load_molecule
 
@@ -32,7 +32,7 @@ _HEAP_HEADER = 16  # bytes, of a heap and of each of its entries
 @dataclass(frozen=True)
 class RunState:
     """`status` is None until a run ends. `level` says whose energy is stored. `forked` is true if
-    a resumed run may have turned towards another minimum than the first run would have. Only a
+    the run has met a saddle point, where a resumed one may turn towards another minimum. Only a
     geometry optimization has a `path`. With `ground_energy`, the run is at its excited state."""
 
     settings: Settings

@@ -33,6 +33,10 @@ class Ground:
         filled = np.stack([both.max(axis=0), both.min(axis=0)])
         return Orbitals(ground.mo_energy[[spin, spin]], ground.mo_coeff[[spin, spin]], filled)
 
+    def purified(self, mixed: float, triplet: float) -> float:
+        """Return an open-shell singlet's excitation energy. Its determinant is half triplet."""
+        return 2 * mixed - triplet - self.energy
+
     def _by_spin(self) -> Orbitals:
         """Return unrestricted orbitals: the occupied ones by energy, and then the empty ones."""
         energies, orbitals, filled = vars(self.orbitals).values()

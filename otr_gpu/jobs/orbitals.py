@@ -12,7 +12,7 @@ from pyscf import scf
 from otr_gpu.device.arrays import HostArray, to_host
 from otr_gpu.hosts.mean_field.objects import conventions
 from otr_gpu.hosts.mean_field.objects.traits import is_smeared
-from otr_gpu.scf.smearing.ensemble import Ensemble
+from otr_gpu.scf.point import ScfPoint
 
 _SYMMETRY_TOL = 1e-6
 
@@ -82,11 +82,11 @@ class SmearedOrbitals(Orbitals):
         return "uhf" if self.mo_coeff.ndim == 3 else "rhf"
 
 
-def deferred_orbitals(point: Any) -> Callable[[], Orbitals]:
+def deferred_orbitals(point: ScfPoint) -> Callable[[], Orbitals]:
     """Keep what the orbitals of a solver's Point take, but none of its cached integrals."""
-    determinant, fock = point.determinant, point.field.fock
-    kind = SmearedOrbitals if isinstance(determinant, Ensemble) else Orbitals
-    return lambda: kind(*map(on_host, conventions.orbitals_at(determinant, fock)))
+    determinant, fock, canonical = point.determinant, point.build.fock, point.canonical
+    kind = SmearedOrbitals if determinant.is_fractional else Orbitals
+    return lambda: kind(*map(on_host, conventions.orbitals_at(*canonical(determinant, fock))))
 
 
 def density_guess(source: Any, orbitals: Orbitals, mol: Any) -> HostArray:

@@ -8,9 +8,10 @@ from pyscf import scf
 from pyscf.lib import logger
 
 from otr_gpu.hosts import trust_region
-from otr_gpu.hosts.mean_field.levels.carryover import Carryover
+from otr_gpu.hosts.mean_field.levels.reuse import Reusable
 from otr_gpu.hosts.mean_field.objects import conversion
-from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_smeared, reference_of
+from otr_gpu.hosts.mean_field.objects.traits import is_smeared, reference_of
+from otr_gpu.hosts.mean_field.starting.arguments import Arguments, Resumption
 from otr_gpu.jobs.orbitals import Orbitals
 from otr_gpu.jobs.settings import Settings
 from otr_gpu.scf.determinant import Reference
@@ -31,45 +32,56 @@ class Runner:
 
     def from_guess(self, density: Any = None) -> Any:
         """Search from all starts. Without a density, the first is the settings' guess."""
-        return self._run(self.plain, self.settings.starts, dm0=density)
+        return self._run(self.plain, Arguments(density), self.settings.starts)
 
-    def from_orbitals(self, orbitals: Orbitals, carryover: Carryover | None = None) -> Any:
-        plain = mean_field_for(self.plain, orbitals)
-        return self._run(plain, 1, carryover, mo_coeff=orbitals.mo_coeff, mo_occ=orbitals.mo_occ)
+    def from_orbitals(self, orbitals: Orbitals, reusable: Reusable | None = None) -> Any:
+        return self._run(mean_field_for(self.plain, orbitals), _given(orbitals), 1, reusable)
+
+    def resumed(self, orbitals: Orbitals, status: str | None, forked: bool, density: Any) -> Any:
+        """Go on from a checkpoint, beside the guess of its run unless that is done with."""
+        plain, starts = mean_field_for(self.plain, orbitals), self.settings.starts
+        if plain is not self.plain or (status == Status.MINIMUM.value and starts == 1):
+            return self._run(plain, _given(orbitals), starts)
+        is_interrupted = status is None or starts > 1
+        start = Resumption(density, orbitals.mo_coeff, orbitals.mo_occ, is_interrupted, forked)
+        return self._run(plain, start, starts)
 
     def excited(self, wanted: Orbitals, start: Orbitals | None = None) -> Any:
         """Converge the state of the `wanted` orbitals, from `start` if that is the same state."""
         plain, start = unrestricted(self.plain), start or wanted
         plain.nelec = tuple(int(count) for count in wanted.mo_occ.sum(axis=1))
         scf.addons.mom_occ(plain, wanted.mo_coeff, wanted.mo_occ)
-        return self._run(plain, 1, mo_coeff=start.mo_coeff, mo_occ=start.mo_occ)
+        return self._run(plain, _given(start))
 
-    def following(self, orbitals: Orbitals, carryover: Carryover | None) -> Any:
+    def following(self, orbitals: Orbitals, reusable: Reusable | None) -> Any:
         """Go on with the state that a nearby geometry had."""
         if not self.settings.excite:
-            return self.from_orbitals(orbitals, carryover)
-        start = {"mo_coeff": orbitals.mo_coeff, "mo_occ": orbitals.mo_occ}
-        return self._run(unrestricted(self.plain), 1, carryover, excited=True, **start)
+            return self.from_orbitals(orbitals, reusable)
+        return self._run(unrestricted(self.plain), _given(orbitals), 1, reusable, excited=True)
 
     def _run(
         self,
         plain: Any,
-        starts: int,
-        carryover: Carryover | None = None,
+        start: Arguments,
+        starts: int = 1,
+        reusable: Reusable | None = None,
         excited: bool = False,
-        **start: Any,
     ) -> Any:
         following = self.settings.follow_external
         mf = trust_region(
             plain, callback=self.callback, starts=starts, follow_external=following, excited=excited
         )
         mf = mf.to_gpu() if self.device == "gpu" else mf
-        mf._carryover = carryover
+        mf._reusable = reusable
         if self.log is not None:
             mf.verbose, mf.stdout = logger.WARN, self.log
-        mf.kernel(**start)
+        mf._kernel(start)
         mf.verbose, mf.stdout = plain.verbose, plain.stdout
         return mf
+
+
+def _given(orbitals: Orbitals) -> Arguments:
+    return Arguments(None, orbitals.mo_coeff, orbitals.mo_occ)
 
 
 def is_reached(mf: Any) -> bool:
@@ -92,17 +104,3 @@ def mean_field_for(plain: Any, orbitals: Orbitals) -> Any:
     if reference is reference_of(plain) and orbitals.have_symmetry_of(plain.mol):
         return plain
     return conversion.with_reference(conversion.without_symmetry(plain), reference)
-
-
-def has_rival_filling(mf: Any) -> bool:
-    """Orbitals keep their electrons per irrep, whereas a run from a guess also tries the guess's
-    own filling and the one that its minimum suggests."""
-    if not has_symmetry(mf) or is_smeared(mf):
-        return False
-    held, overlap = mf.get_irrep_nelec(), mf.get_ovlp()
-    orthonormal = mf.check_linear_dependency(overlap)
-    for density in (mf.make_rdm1(), mf.get_init_guess(key=mf.init_guess)):
-        energies, orbitals = mf.eig(mf.get_fock(dm=density), overlap, x=orthonormal)
-        if mf.get_irrep_nelec(mo_coeff=orbitals, mo_occ=mf.get_occ(energies, orbitals)) != held:
-            return True
-    return False

@@ -10,7 +10,6 @@ import numpy as np
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.hosts import audit, trust_region
 from otr_gpu.jobs.settings import Settings
-from otr_gpu.surrogate import choice
 from otr_gpu.surrogate.costs import Form
 
 _WATER = (("O", (0, 0, 0.117)), ("H", (0, 0.757, -0.469)), ("H", (0, -0.757, -0.469)))
@@ -88,10 +87,10 @@ def run_trial(trial: Trial, on_gpu: bool) -> Outcome:
 
     mf = trust_region(_mean_field(_WATER, trial.reference, trial.settings))
     mf, others = mf.to_gpu() if on_gpu else mf, None
-    with choice.only(trial.form):
-        mf.run(conv_tol_grad=1e-6 if trial.gradient else None)
-        if trial.external:
-            others = np.array([one.lowest_eigenvalue for one in audit(mf).external.values()])
+    mf._surrogate_forms = (trial.form,)
+    mf.run(conv_tol_grad=1e-6 if trial.gradient else None)
+    if trial.external:
+        others = np.array([one.lowest_eigenvalue for one in audit(mf).external.values()])
     return Outcome(
         float(mf.e_tot), mf.result.stable, nuclear_gradient(mf) if trial.gradient else others
     )
@@ -104,9 +103,10 @@ def race(waters: int = 18, basis: str = "def2-tzvp") -> Race:
         (name, np.add(place, np.multiply(site, 3.1))) for site in sites for name, place in _WATER
     ]
     seconds, ends = [], []
-    for wrap in (lambda mf: mf, trust_region):
+    for is_ours in (False, True):
         plain = _mean_field(atoms, "rhf", replace(_settings("b3lyp", fitted=True), basis=basis))
-        mf, began = wrap(plain.to_gpu()), time.perf_counter()
+        mf = trust_region(plain.to_gpu()) if is_ours else plain.to_gpu()
+        began = time.perf_counter()
         ends.append((float(mf.kernel()), bool(mf.converged)))  # the energy waits for the device
         seconds.append(time.perf_counter() - began)
     (theirs, converged), (ours, _) = ends

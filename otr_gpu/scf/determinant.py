@@ -18,12 +18,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from otr_gpu.device.arrays import Array, HostArray, columns_of, namespace, to_device
-from otr_gpu.device.complex import adjoint, is_complex, real
+from otr_gpu.device.arrays import (
+    Array,
+    HostArray,
+    columns_of,
+    fetch,
+    namespace,
+    to_device,
+    transposed,
+)
+from otr_gpu.device.complex import adjoint, conjugate, is_complex, phases, real
 from otr_gpu.orbitals.rotations import ComplexRotations, Rotations
+
+# How many electrons each irrep holds. No allowed rotation changes that.
+Filling = tuple[bytes, ...]
 
 
 class Reference(Enum):
@@ -72,9 +84,33 @@ class OrbitalSet:
     @cached_property
     def blocks(self) -> list[slice]:
         """Runs of equal occupation and irrep. Rotations within them change nothing."""
-        changes = (np.diff(self.occupations) != 0) | (np.diff(self.irreps) != 0)
-        edges = [0, *(np.flatnonzero(changes) + 1).tolist(), len(self.irreps)]
+        edges = [0, *(np.flatnonzero(self._borders) + 1).tolist(), len(self.irreps)]
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+    @property
+    def _borders(self) -> HostArray:
+        return (np.diff(self.occupations) != 0) | (np.diff(self.irreps) != 0)
+
+
+@dataclass(frozen=True)
+class PartlyFrozenSet(OrbitalSet):
+    """The `frozen` orbitals mix with no other."""
+
+    frozen: HostArray
+
+    @classmethod
+    def of(cls, part: OrbitalSet, frozen: HostArray, like: Array) -> "PartlyFrozenSet":
+        own = cls(part.occupations, part.irreps, part.channels, part.rotations, frozen)
+        rotations = type(part.rotations)(own.allowed, real(like), width=part.rotations.width)
+        return replace(own, rotations=rotations)
+
+    @property
+    def allowed(self) -> HostArray:
+        return super().allowed & ~(self.frozen[:, None] | self.frozen)
+
+    @property
+    def _borders(self) -> HostArray:
+        return super()._borders | self.frozen[1:] | self.frozen[:-1]
 
 
 @dataclass(frozen=True)
@@ -84,6 +120,7 @@ class Determinant:
     reference: Reference
     sets: tuple[OrbitalSet, ...]
     coefficients: tuple[Array, ...]
+    is_fractional: ClassVar[bool] = False
 
     @classmethod
     def from_orbitals(
@@ -115,6 +152,19 @@ class Determinant:
         return self.reference.weight
 
     @property
+    def filling(self) -> Filling:
+        return tuple(np.append(part.irreps, part.occupations).tobytes() for part in self.sets)
+
+    @property
+    def has_irreps(self) -> bool:
+        """Whether symmetry fixes the electrons of more than one group of orbitals."""
+        return any(np.ptp(part.irreps) for part in self.sets)
+
+    @property
+    def entropy(self) -> float:
+        return 0.0
+
+    @property
     def bath_energy(self) -> float:
         """What fractional occupations add to the energy that is minimized."""
         return 0.0
@@ -138,6 +188,20 @@ class Determinant:
         xp = namespace(self.coefficients[0])
         return xp.stack([part @ adjoint(part) for part in self.occupied])
 
+    def electrons_moved(self, other: "Determinant", overlap: Array) -> float:
+        """The squared distance of the densities, which is one for a single excitation."""
+        xp, change = namespace(overlap), (self.density - other.density) @ overlap
+        return float(fetch(xp.abs(xp.sum(change * transposed(change))))[0]) / 2
+
+    def factors_near(self, old: Sequence[Array], overlap: Array) -> tuple[list[Array], list[Array]]:
+        """Return factors of the `old` densities and of these that are as close as can be."""
+        pairs = zip(old, self.occupied, strict=True)
+        return list(old), [aligned(new, overlap @ before) for before, new in pairs]
+
+    def rounded(self) -> "Determinant":
+        """Return the nearest determinant with whole occupations."""
+        return self
+
     def split(self, vectors: Array) -> list[Array]:
         """Cut `(k, n)` parameters into those of each set."""
         edges = [0, *itertools.accumulate(part.rotations.count for part in self.sets)]
@@ -153,6 +217,18 @@ class Determinant:
         """Return the determinant with each set's orbitals multiplied by its unitary."""
         pairs = zip(self.coefficients, unitaries, strict=True)
         return replace(self, coefficients=tuple(orbitals @ unitary for orbitals, unitary in pairs))
+
+
+def aligned(orbitals: Array, duals: Array) -> Array:
+    """Mix `orbitals` among themselves so that each is near its column of `duals`.
+
+    For a small step QR does that as well as an SVD, which is slow on a GPU.
+    """
+    if not orbitals.shape[1]:
+        return orbitals
+    xp = namespace(orbitals)
+    unitary, triangle = xp.linalg.qr(adjoint(orbitals) @ duals)
+    return orbitals @ (unitary * conjugate(phases(xp.linalg.diagonal(triangle))))
 
 
 def _allowed(occupations: HostArray, irreps: HostArray) -> HostArray:

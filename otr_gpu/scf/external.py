@@ -10,11 +10,18 @@ from functools import cached_property, partial
 
 from otr_gpu.device.arrays import Array, fetch, namespace, transposed
 from otr_gpu.device.complex import adjoint, is_complex, real, split_parts
+from otr_gpu.scf.constraints import Constraint, Release, release_constraint, without_irreps
 from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.field import LEAST_MARGIN, TYPICAL_ERROR, ExternalModel, Field, Response, Surrogate
-from otr_gpu.scf.frame import Frame, frame_of
+from otr_gpu.scf.fock import (
+    LEAST_MARGIN,
+    TYPICAL_ERROR,
+    ExternalBuilder,
+    FockBuild,
+    Response,
+    Surrogate,
+)
 from otr_gpu.scf.point import ScfPoint
-from otr_gpu.scf.relaxations import Constraint, Relaxation, relax, without_irreps
+from otr_gpu.scf.semicanonical import Semicanonical, as_semicanonical
 from otr_gpu.scf.spin import block_diagonal
 from otr_gpu.solver.expansion import Expansion
 from otr_gpu.solver.results import Verdict
@@ -28,12 +35,11 @@ GRID_ASYMMETRY = 1e-3
 def judge_external(run: Run, point: "ExternalPoint") -> Verdict:
     """The direction is in the parameters of `point.relaxed`."""
     verdict = judge(run, Expansion(point, run.options, run.work["exact"]))
-    run.forget_modes()
     if point.has_slope(run.options.gradient_tol):
         verdict = replace(verdict, stable=False)
     if verdict.direction is None:
         return verdict
-    return replace(verdict, direction=point.relaxation.embed(verdict.direction[None, :])[0, :])
+    return replace(verdict, direction=point.release.embed(verdict.direction[None, :])[0, :])
 
 
 class ExternalPoint:
@@ -44,11 +50,11 @@ class ExternalPoint:
     def __init__(
         self,
         constraint: Constraint,
-        relaxation: Relaxation,
+        release: Release,
         relaxed: ScfPoint,
         surrogate: Surrogate | None = None,
     ) -> None:
-        self._constraint, self.relaxation, self.relaxed = constraint, relaxation, relaxed
+        self._constraint, self.release, self.relaxed = constraint, release, relaxed
         self._surrogate = surrogate
         self.value, self.complete = relaxed.value, True
         self.least_margin = LEAST_MARGIN * relaxed.determinant.weight
@@ -58,39 +64,39 @@ class ExternalPoint:
         cls,
         point: ScfPoint,
         constraint: Constraint,
-        exact: ExternalModel,
+        exact: ExternalBuilder,
         surrogate: Surrogate | None = None,
         keep_irreps: bool = False,
     ) -> "ExternalPoint":
-        determinant, fock = point.frame.determinant, point.field.fock
+        determinant, fock = point.semicanonical.determinant, point.build.fock
         if not (keep_irreps or constraint is Constraint.SYMMETRY):
             determinant = without_irreps(determinant)
         if constraint is Constraint.GENERALIZED:
             fock = block_diagonal(fock[0, ...], fock[1, ...])[None, ...]
         elif constraint is Constraint.UNRESTRICTED:
             fock = namespace(fock).stack([fock[0, ...], fock[-1, ...]])
-        relaxation = relax(constraint, determinant)
-        field = _KnownField(point.value, fock, constraint, exact)
-        frame = frame_of(relaxation.determinant, fock)
-        return cls(constraint, relaxation, _point_in(frame, field, point), surrogate)
+        release = release_constraint(constraint, determinant)
+        build = _KnownBuild(point.value, fock, constraint, exact)
+        semicanonical = as_semicanonical(release.determinant, fock)
+        return cls(constraint, release, _point_in(semicanonical, build, point), surrogate)
 
     @cached_property
     def gradient(self) -> Array:
-        return self.relaxation.restrict(self.relaxed.gradient[None, :])[0, :]
+        return self.release.restrict(self.relaxed.gradient[None, :])[0, :]
 
     @cached_property
     def hessian_diagonal(self) -> Array:
         # The squares of the embedding's elements weight the diagonal.
         ones = namespace(self.gradient).ones_like(self.gradient)[None, :]
-        weighted = self.relaxation.embed(ones) * self.relaxed.hessian_diagonal
-        return self.relaxation.restrict(weighted)[0, :]
+        weighted = self.release.embed(ones) * self.relaxed.hessian_diagonal
+        return self.release.restrict(weighted)[0, :]
 
     def hessian_product(self, vectors: Array) -> Array:
-        relaxation = self.relaxation
-        return relaxation.restrict(self.relaxed.hessian_product(relaxation.embed(vectors)))
+        release = self.release
+        return release.restrict(self.relaxed.hessian_product(release.embed(vectors)))
 
     def move(self, step: Array) -> ScfPoint:
-        return self.relaxed.move(self.relaxation.embed(step[None, :])[0, :])
+        return self.relaxed.move(self.release.embed(step[None, :])[0, :])
 
     def has_slope(self, gradient_tol: float) -> bool:
         """Open shells can slope along the new rotations: ROHF, or a degenerate one's symmetry."""
@@ -102,9 +108,9 @@ class ExternalPoint:
         if self._surrogate is None:
             return None
         relaxed = self.relaxed
-        field = replace(relaxed.field, model=self._surrogate.model)  # type: ignore[type-var]
+        build = replace(relaxed.build, builder=self._surrogate.builder)  # type: ignore[type-var]
         cheap = ExternalPoint(
-            self._constraint, self.relaxation, _point_in(relaxed.frame, field, relaxed)
+            self._constraint, self.release, _point_in(relaxed.semicanonical, build, relaxed)
         )
         sees_kernel = self._constraint not in (Constraint.COMPLEX, Constraint.GENERALIZED)
         cheap.complete = self._surrogate.complete and not (
@@ -113,28 +119,28 @@ class ExternalPoint:
         return cheap
 
 
-def _point_in(frame: Frame, field: Field, source: ScfPoint) -> ScfPoint:
-    return ScfPoint(frame.determinant, field, source.basis, frame)
+def _point_in(semicanonical: Semicanonical, build: FockBuild, source: ScfPoint) -> ScfPoint:
+    return ScfPoint(semicanonical.determinant, build, source.metric, semicanonical)
 
 
 @dataclass(frozen=True)
-class _KnownField:
-    """The constrained Field, with a response that holds for the new rotations."""
+class _KnownBuild:
+    """The constrained FockBuild, with a response that holds for the new rotations."""
 
     energy: float
     fock: Array
     constraint: Constraint
-    model: ExternalModel
+    builder: ExternalBuilder
 
-    def moved(self, determinant: Determinant) -> Field:
+    def moved(self, determinant: Determinant) -> FockBuild:
         raise TypeError("only a mean field of the less constrained kind can leave this point")
 
     def response(self, determinant: Determinant) -> Response:
         if self.constraint is Constraint.COMPLEX:
-            return partial(_imaginary_response, self.model.exchange, determinant)
+            return partial(_imaginary_response, self.builder.exchange, determinant)
         if self.constraint is Constraint.GENERALIZED:
-            return partial(_spin_flip_response, self.model.exchange, determinant.occupied[0])
-        return self.model.response(determinant)
+            return partial(_spin_flip_response, self.builder.exchange, determinant.occupied[0])
+        return self.builder.response(determinant)
 
 
 _Exchange = Callable[[Array, Array], Array]

@@ -15,14 +15,16 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from otr_gpu.device.arrays import Array, fetch, namespace, zeros
 from otr_gpu.device.complex import adjoint, real
 from otr_gpu.orbitals.rotations import exponential
 from otr_gpu.scf.determinant import Channel, Determinant
-from otr_gpu.scf.field import Field, Response
-from otr_gpu.scf.frame import Basis, Frame, working_frame
+from otr_gpu.scf.fock import FockBuild, Response
+from otr_gpu.scf.semicanonical import Metric, Semicanonical, canonicalize, semicanonicalize
+from otr_gpu.solver.results import Level
+from otr_gpu.solver.stability import KnownModes
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,21 @@ class Blocks:
 
 
 class ScfPoint:
-    """A determinant in a Field. Steps refer to its pseudo-canonical orbitals."""
+    """A determinant in a FockBuild. Steps refer to its semicanonical orbitals."""
+
+    level: Level = "exact"
+    # Return the orbitals for the user, and their energies.
+    canonical = staticmethod(canonicalize)
 
     def __init__(
-        self, determinant: Determinant, field: Field, basis: Basis, frame: Frame | None = None
+        self,
+        determinant: Determinant,
+        build: FockBuild,
+        metric: Metric,
+        semicanonical: Semicanonical | None = None,
     ) -> None:
-        self.determinant, self.field, self.basis = determinant, field, basis
-        self._frame = frame
+        self.determinant, self.build, self.metric = determinant, build, metric
+        self._semicanonical = semicanonical
 
     def __getstate__(self) -> dict[str, Any]:
         """A prepared response holds closures, and is prepared again when it is needed."""
@@ -49,18 +59,27 @@ class ScfPoint:
 
     @property
     def value(self) -> float:
-        return self.field.energy + self.determinant.bath_energy
+        return self.build.energy + self.determinant.bath_energy
 
     @property
-    def frame(self) -> Frame:
-        if self._frame is None:
-            self._frame = working_frame(self.determinant, self.field.fock, self.basis)
-        return self._frame
+    def energy_error(self) -> float:
+        """How far `value` may be from the exact energy."""
+        return 0.0
+
+    @property
+    def semicanonical(self) -> Semicanonical:
+        if self._semicanonical is None:
+            self._semicanonical = semicanonicalize(self.determinant, self.build.fock, self.metric)
+        return self._semicanonical
 
     @cached_property
     def gradient(self) -> Array:
         def slopes(spin: Channel, width: int) -> Array:
-            return 2 * self.frame.focks[spin.index][None, :, :width] * _excitations(spin, width)
+            return (
+                2
+                * self.semicanonical.focks[spin.index][None, :, :width]
+                * _excitations(spin, width)
+            )
 
         return self._pack(slopes)[0, :]
 
@@ -69,13 +88,13 @@ class ScfPoint:
         """The orbital energy differences, which leave out the response."""
 
         def gaps(spin: Channel, width: int) -> Array:
-            energies = real(self._xp.linalg.diagonal(self.frame.focks[spin.index]))
+            energies = real(self._xp.linalg.diagonal(self.semicanonical.focks[spin.index]))
             return 2 * (energies[None, :, None] - energies[:width]) * _excitations(spin, width)
 
         return self._pack(gaps, is_diagonal=True)[0, :]
 
     def hessian_product(self, vectors: Array) -> Array:
-        determinant = self.frame.determinant
+        determinant = self.semicanonical.determinant
         panels, excitations = [], []
         for orbital_set, parameters in zip(determinant.sets, self._split(vectors), strict=True):
             panel = orbital_set.rotations.lower_panel(parameters)
@@ -85,7 +104,11 @@ class ScfPoint:
         curvatures = self._curvatures(excitations)
 
         def product(spin: Channel, width: int) -> Array:
-            fock, lower, count = self.frame.focks[spin.index], panels[spin.index], spin.count
+            fock, lower, count = (
+                self.semicanonical.focks[spin.index],
+                panels[spin.index],
+                spin.count,
+            )
             result = zeros(lower.shape, like=lower)
             result[:, count:, :count] = curvatures[spin.index]
             if len(determinant.sets) < len(panels):
@@ -95,12 +118,23 @@ class ScfPoint:
         return self._pack(product)
 
     def move(self, step: Array) -> "ScfPoint":
-        determinant = self.displaced(step)
-        return type(self)(determinant, self.field.moved(determinant), self.basis)
+        return self.cheap_point_at(self.displaced(step))
+
+    def cheap_point_at(self, determinant: Determinant) -> "ScfPoint":
+        """Evaluate any determinant from here, on the cheapest level that this Point knows."""
+        return type(self)(determinant, self.build.moved(determinant), self.metric)
+
+    def relabelled(self, determinant: Determinant) -> "ScfPoint":
+        """Return this Point for the same density, with other allowed steps or another bath."""
+        return type(self)(determinant, self.build, self.metric)
+
+    def release(self) -> None:
+        """Free the prepared response, which holds transformed integrals."""
+        vars(self).pop("_response", None)
 
     def displaced(self, step: Array) -> Determinant:
         """Return the determinant that `step` leads to."""
-        determinant = self.frame.determinant
+        determinant = self.semicanonical.determinant
         norm = 1.001 * math.sqrt(fetch(step @ step)[0])  # a bound, even in float32
         parts = zip(determinant.sets, self._split(step[None, :]), strict=True)
         return determinant.rotated(
@@ -111,13 +145,13 @@ class ScfPoint:
         )
 
     def transport(self, vectors: Array, source: "ScfPoint") -> Array:
-        return self.transport_from(vectors, source.frame.determinant)
+        return self.transport_from(vectors, source.semicanonical.determinant)
 
     def transport_from(self, vectors: Array, there: Determinant) -> Array:
         """Read the rotations of other orbitals as those of these. Redundant ones drop out."""
-        here, pieces = self.frame.determinant, []
+        here, pieces = self.semicanonical.determinant, []
         for number, parameters in enumerate(self._split(vectors, there)):
-            duals = adjoint(there.coefficients[number]) @ self.basis.overlap
+            duals = adjoint(there.coefficients[number]) @ self.metric.overlap
             overlap = duals @ here.coefficients[number]
             lower = adjoint(overlap) @ there.sets[number].rotations.lower_panel(parameters)
             upper, rotations = overlap[: lower.shape[2], :], here.sets[number].rotations
@@ -128,18 +162,18 @@ class ScfPoint:
 
     @property
     def _xp(self) -> Any:
-        return namespace(self.basis.overlap)
+        return namespace(self.metric.overlap)
 
     @cached_property
     def _response(self) -> Response:
-        return self.field.response(self.frame.determinant)
+        return self.build.response(self.semicanonical.determinant)
 
     @property
     def _blocks(self) -> list[Blocks]:
-        determinant, blocks = self.frame.determinant, []
+        determinant, blocks = self.semicanonical.determinant, []
         for orbital_set, orbitals in zip(determinant.sets, determinant.coefficients, strict=True):
             for spin in orbital_set.channels:
-                fock, count = self.frame.focks[spin.index], spin.count
+                fock, count = self.semicanonical.focks[spin.index], spin.count
                 blocks.append(
                     Blocks(orbitals[:, count:], fock[count:, count:], fock[:count, :count])
                 )
@@ -155,7 +189,7 @@ class ScfPoint:
         ]
 
     def _split(self, vectors: Array, determinant: Determinant | None = None) -> list[Array]:
-        precise = self._xp.astype(vectors, self.basis.overlap.dtype, copy=False)
+        precise = self._xp.astype(vectors, self.metric.overlap.dtype, copy=False)
         return (determinant or self.determinant).split(precise)
 
     def _pack(self, panels_of: Callable[[Channel, int], Array], is_diagonal: bool = False) -> Array:
@@ -167,6 +201,11 @@ class ScfPoint:
             pack = rotations.per_parameter if is_diagonal else rotations.from_panel
             pieces.append(pack(sum(others, first)))
         return self.determinant.weight * self._xp.concat(pieces, axis=1)
+
+
+def known_modes(orbitals: Determinant, vectors: Array) -> KnownModes:
+    """Return rotations of these semicanonical `orbitals` as a start for a stability check."""
+    return lambda point: cast(ScfPoint, point).transport_from(vectors, orbitals)
 
 
 def _excitations(spin: Channel, width: int) -> Array:

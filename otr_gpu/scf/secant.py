@@ -12,7 +12,7 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, fetch, namespace, to_device
 from otr_gpu.device.complex import is_complex, join_parts, real, split_parts
-from otr_gpu.scf.field import Response
+from otr_gpu.scf.fock import Response
 
 # A change of density that is mostly a combination of later ones adds little but magnified
 # anharmonicity.

@@ -14,11 +14,17 @@ from typing import NamedTuple
 from otr_gpu.device.arrays import Array, at_least, fetch, namespace, zeros
 from otr_gpu.device.complex import adjoint, overlaps, real, single
 from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.field import LEAST_MARGIN, TYPICAL_ERROR, Field, Model, Response, Surrogate
-from otr_gpu.scf.frame import Basis, Frame
+from otr_gpu.scf.fock import (
+    LEAST_MARGIN,
+    TYPICAL_ERROR,
+    FockBuild,
+    FockBuilder,
+    Response,
+    Surrogate,
+)
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.secant import SecantOperator
-from otr_gpu.scf.smearing.ensemble import Ensemble
+from otr_gpu.scf.semicanonical import Metric, Semicanonical
 from otr_gpu.scf.smearing.point import EnsemblePoint
 
 _MAX_SECANT_PAIRS = 4
@@ -27,15 +33,16 @@ _VALENCE_GAP = 0.5  # hartree; softer excitations are weighted as if they had th
 
 @dataclass(frozen=True)
 class Levels:
-    """The two Models of one calculation."""
+    """The two FockBuilders of one calculation."""
 
-    exact: Model
+    exact: FockBuilder
     surrogate: Surrogate
-    basis: Basis
+    metric: Metric
+    points: "Points"
 
 
 @dataclass(frozen=True)
-class Anchor:
+class FockCorrection:
     """The correction of the surrogate at a determinant, from the `exact` build there.
 
     Without one it is a guess, such as the last correction at another geometry.
@@ -44,67 +51,73 @@ class Anchor:
     determinant: Determinant
     delta: Array
     offset: float
-    exact: Field | None = None
+    exact: FockBuild | None = None
     pairs: Sequence[tuple[Array, Array]] = ()
     secant: SecantOperator | None = None
 
     @classmethod
-    def of(cls, point: ScfPoint, cheap: Field, previous: "Anchor | None") -> "Anchor":
-        determinant, exact = point.determinant, point.field
-        anchor = cls(determinant, exact.fock - cheap.fock, exact.energy - cheap.energy, exact)
+    def of(
+        cls, point: ScfPoint, cheap: FockBuild, previous: "FockCorrection | None"
+    ) -> "FockCorrection":
+        determinant, exact = point.determinant, point.build
+        correction = cls(determinant, exact.fock - cheap.fock, exact.energy - cheap.energy, exact)
         if previous is None or previous.exact is None:
-            return anchor
+            return correction
         # These are differences, so float32 loses nothing that the surrogate has.
         move = single(determinant.density - previous.determinant.density)
-        pairs = [(move, single(anchor.delta - previous.delta)), *previous.pairs]
+        pairs = [(move, single(correction.delta - previous.delta)), *previous.pairs]
         pairs = pairs[:_MAX_SECANT_PAIRS]
-        return replace(anchor, pairs=pairs, secant=SecantOperator(pairs, point.basis.overlap))
+        return replace(correction, pairs=pairs, secant=SecantOperator(pairs, point.metric.overlap))
 
 
-class CorrectedField:
-    """The surrogate's Field with the correction of an Anchor, if there is one yet."""
+class CorrectedBuild:
+    """The surrogate's build with its correction, if there is one yet."""
 
-    def __init__(self, cheap: Field, anchor: Anchor | None, determinant: Determinant) -> None:
-        self.cheap, self.anchor = cheap, anchor
-        self.energy, self._bend = cheap.energy, 0.0
-        if anchor is not None:
-            change = determinant.density - anchor.determinant.density
-            self._bend = anchor.secant(change) if anchor.secant else 0.0
-            (shift,) = fetch(namespace(change).sum(overlaps(anchor.delta + self._bend / 2, change)))
-            self.energy += anchor.offset + determinant.weight * float(shift)
+    def __init__(
+        self, cheap: FockBuild, correction: FockCorrection | None, determinant: Determinant
+    ) -> None:
+        self.cheap, self.correction = cheap, correction
+        self.energy, self._secant_term = cheap.energy, 0.0
+        if correction is not None:
+            change = determinant.density - correction.determinant.density
+            self._secant_term = correction.secant(change) if correction.secant else 0.0
+            (shift,) = fetch(
+                namespace(change).sum(overlaps(correction.delta + self._secant_term / 2, change))
+            )
+            self.energy += correction.offset + determinant.weight * float(shift)
 
     @property
     def fock(self) -> Array:
         fock = self.cheap.fock
-        return fock if self.anchor is None else fock + self.anchor.delta + self._bend
+        return fock if self.correction is None else fock + self.correction.delta + self._secant_term
 
-    def moved(self, determinant: Determinant) -> "CorrectedField":
-        return CorrectedField(self.cheap.moved(determinant), self.anchor, determinant)
+    def moved(self, determinant: Determinant) -> "CorrectedBuild":
+        return CorrectedBuild(self.cheap.moved(determinant), self.correction, determinant)
 
     def response(self, determinant: Determinant) -> Response:
         response = self.cheap.response(determinant)
-        if self.anchor is None or not self.anchor.secant:
+        if self.correction is None or not self.correction.secant:
             return response
-        bend = self.anchor.secant.response(determinant.occupied)
+        secant = self.correction.secant.response(determinant.occupied)
         return lambda factors: [
-            a + b for a, b in zip(response(factors), bend(factors), strict=True)
+            a + b for a, b in zip(response(factors), secant(factors), strict=True)
         ]
 
 
 class SurrogateScfPoint(ScfPoint):
     """A Point on the corrected surrogate."""
 
-    field: CorrectedField
-    is_rounded = True
+    build: CorrectedBuild
+    is_rounded, level = True, "surrogate"
 
     def __init__(
         self,
         determinant: Determinant,
-        field: CorrectedField,
+        build: CorrectedBuild,
         levels: Levels,
-        frame: Frame | None = None,
+        semicanonical: Semicanonical | None = None,
     ) -> None:
-        super().__init__(determinant, field, levels.basis, frame)
+        super().__init__(determinant, build, levels.metric, semicanonical)
         self._levels = levels
         self.complete = levels.surrogate.complete and not levels.surrogate.rough_kernel
         self.least_margin = LEAST_MARGIN * determinant.weight
@@ -112,10 +125,10 @@ class SurrogateScfPoint(ScfPoint):
     @cached_property
     def _error_seen(self) -> float:
         """The error between the last two exact builds, or zero if there are no two."""
-        anchor = self.field.anchor
+        correction = self.build.correction
         return (
-            _seen_error(self.frame, self.basis, *anchor.pairs[0])
-            if anchor and anchor.pairs
+            _seen_error(self.semicanonical, self.metric, *correction.pairs[0])
+            if correction and correction.pairs
             else 0.0
         )
 
@@ -124,66 +137,86 @@ class SurrogateScfPoint(ScfPoint):
         return max(TYPICAL_ERROR, self._error_seen)
 
     @property
+    def energy_error(self) -> float:
+        """The correction leaves an error of the second order in the change of density."""
+        if (correction := self.build.correction) is None:
+            return math.inf
+        moved = self.determinant.electrons_moved(correction.determinant, self.metric.overlap)
+        return self._levels.surrogate.ranking_error * min(moved, 1.0)
+
+    @property
     def is_measured(self) -> bool:
         return self._error_seen > 0
 
     def move(self, step: Array) -> "SurrogateScfPoint":
         determinant = self.displaced(step)
-        return type(self)(determinant, self.field.moved(determinant), self._levels)
+        return type(self)(determinant, self.build.moved(determinant), self._levels)
 
-    def release(self) -> None:
-        """The run may remember this Point for its modes; its cached integrals need not stay too."""
-        vars(self).pop("_response", None)
+    def cheap_point_at(self, determinant: Determinant) -> "SurrogateScfPoint":
+        """Far from the exact builds, their secant pairs say nothing."""
+        near, cheap = self.build.correction, self.build.cheap.moved(determinant)
+        far = near and FockCorrection(near.determinant, near.delta, near.offset)
+        return type(self)(determinant, CorrectedBuild(cheap, far, determinant), self._levels)
+
+    def relabelled(self, determinant: Determinant) -> "SurrogateScfPoint":
+        self.release()
+        return type(self)(determinant, self.build, self._levels)
 
     def exact(self) -> "ExactScfPoint":
         self.release()
-        anchor, determinant = self.field.anchor, self.determinant
-        last = anchor.exact if anchor else None
-        field = last.moved(determinant) if last else self._levels.exact.at(determinant)
-        return points_of(determinant).exact(
-            determinant, field, self._levels, self.field.cheap, anchor
+        correction, determinant = self.build.correction, self.determinant
+        last = correction.exact if correction else None
+        build = last.moved(determinant) if last else self._levels.exact.at(determinant)
+        return self._levels.points.exact(
+            determinant, build, self._levels, self.build.cheap, correction
         )
 
 
 class ExactScfPoint(ScfPoint):
-    """An exact Point that offers the surrogate, anchored here."""
+    """An exact Point that offers the surrogate, corrected here."""
 
     def __init__(
         self,
         determinant: Determinant,
-        field: Field,
+        build: FockBuild,
         levels: Levels,
-        cheap: Field | None = None,
-        previous: Anchor | None = None,
+        cheap: FockBuild | None = None,
+        previous: FockCorrection | None = None,
     ) -> None:
-        super().__init__(determinant, field, levels.basis)
+        super().__init__(determinant, build, levels.metric)
         self._levels, self._cheap, self._previous = levels, cheap, previous
-        self._anchor: Anchor | None = None
+        self._correction: FockCorrection | None = None
 
     def move(self, step: Array) -> "ExactScfPoint":
         determinant = self.displaced(step)
-        field = self.field.moved(determinant)
+        build = self.build.moved(determinant)
         # Without a common history the two float32 builds would differ by more than a small step.
-        cheap = self._cheap.moved(determinant) if self._cheap and self._anchor else None
-        return type(self)(determinant, field, self._levels, cheap, self._anchor)
+        cheap = self._cheap.moved(determinant) if self._cheap and self._correction else None
+        return type(self)(determinant, build, self._levels, cheap, self._correction)
+
+    def cheap_point_at(self, determinant: Determinant) -> SurrogateScfPoint:
+        return self.surrogate().cheap_point_at(determinant)
 
     @property
-    def anchor(self) -> Anchor:
-        if self._anchor is None:
-            self._cheap = self._cheap or self._levels.surrogate.model.at(self.determinant)
-            self._anchor, self._previous = Anchor.of(self, self._cheap, self._previous), None
-        return self._anchor
+    def correction(self) -> FockCorrection:
+        if self._correction is None:
+            self._cheap = self._cheap or self._levels.surrogate.builder.at(self.determinant)
+            self._correction, self._previous = (
+                FockCorrection.of(self, self._cheap, self._previous),
+                None,
+            )
+        return self._correction
 
     def surrogate(self) -> SurrogateScfPoint:
-        anchor = self.anchor
+        correction = self.correction
         assert self._cheap is not None
-        field = CorrectedField(self._cheap, anchor, self.determinant)
-        kind = points_of(self.determinant).surrogate
-        return kind(self.determinant, field, self._levels, self.frame)
+        build = CorrectedBuild(self._cheap, correction, self.determinant)
+        kind = self._levels.points.surrogate
+        return kind(self.determinant, build, self._levels, self.semicanonical)
 
 
 class _SurrogateEnsemblePoint(EnsemblePoint, SurrogateScfPoint):
-    field: CorrectedField
+    build: CorrectedBuild
 
 
 class _ExactEnsemblePoint(EnsemblePoint, ExactScfPoint):
@@ -198,24 +231,22 @@ class Points(NamedTuple):
     exact: type[ExactScfPoint]
 
 
-def points_of(determinant: Determinant) -> Points:
-    if isinstance(determinant, Ensemble):
-        return Points(EnsemblePoint, _SurrogateEnsemblePoint, _ExactEnsemblePoint)
-    return Points(ScfPoint, SurrogateScfPoint, ExactScfPoint)
+DETERMINANT_POINTS = Points(ScfPoint, SurrogateScfPoint, ExactScfPoint)
+ENSEMBLE_POINTS = Points(EnsemblePoint, _SurrogateEnsemblePoint, _ExactEnsemblePoint)
 
 
-def _seen_error(frame: Frame, basis: Basis, move: Array, error: Array) -> float:
+def _seen_error(semicanonical: Semicanonical, metric: Metric, move: Array, error: Array) -> float:
     """Scale the error of one exact Hessian product to what it would be for a valence mode.
 
     A step mixes stiff and soft modes, so step and error are compared in the metric of the
     orbital energy gaps, where all modes count alike.
     """
-    xp, determinant = namespace(move), frame.determinant
-    squares = zeros((2,), like=basis.overlap)
+    xp, determinant = namespace(move), semicanonical.determinant
+    squares = zeros((2,), like=metric.overlap)
     for orbital_set, orbitals in zip(determinant.sets, determinant.coefficients, strict=True):
-        duals = basis.overlap @ orbitals
+        duals = metric.overlap @ orbitals
         for spin in orbital_set.channels:
-            count, energies = spin.count, real(xp.linalg.diagonal(frame.focks[spin.index]))
+            count, energies = spin.count, real(xp.linalg.diagonal(semicanonical.focks[spin.index]))
             rows = slice(spin.full, None)
             gaps = at_least(energies[rows, None] - energies[:count], _VALENCE_GAP)
             step = adjoint(duals[:, rows]) @ move[spin.index, ...] @ duals[:, :count]

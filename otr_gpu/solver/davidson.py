@@ -10,15 +10,15 @@ from otr_gpu.solver.subspace import Subspace
 
 # A zero mode shows a false curvature of the order of the gradient. Damping by the gradient norm
 # hides it and keeps the convergence quadratic; the cap leaves the global steps alone.
-_MAX_DAMPING = 1e-3
+MAX_DAMPING = 1e-3
 
 
 class Davidson:
     """Solves the subproblem in a subspace that survives a rejected step."""
 
-    def __init__(self, subspace: Subspace, explore: bool, seed: int, damping: float = 0.0) -> None:
+    def __init__(self, subspace: Subspace, explore: bool, seed: int) -> None:
         """Start from the gradient and, to `explore` for negative curvature, from more vectors."""
-        self._subspace, self._damping = subspace, damping
+        self._subspace = subspace
         model, options = subspace.model, subspace.model.options
         starts = [model.precondition(model.gradient[None, :], np.zeros(1))]
         if explore and options.diagonal_vectors:
@@ -33,7 +33,7 @@ class Davidson:
         model, options = subspace.model, subspace.model.options
         if not subspace.size:
             return Step(model.gradient * 0.0, 0.0, 0.0, convex=True)
-        damping = max(min(model.gradient_norm, _MAX_DAMPING), self._damping)
+        damping = min(model.gradient_norm, MAX_DAMPING)
         flat = max(options.flat_curvature, damping)
         for iteration in range(options.max_micro_iterations + 1):
             if subspace.lacks_room(1):

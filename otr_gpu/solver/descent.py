@@ -1,17 +1,17 @@
 """The outer loop: propose a step, try it, compare with the model, resize, accept."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from otr_gpu.device.arrays import Array, fetch
 from otr_gpu.solver.davidson import Davidson
 from otr_gpu.solver.expansion import Expansion
 from otr_gpu.solver.line_search import search_line
 from otr_gpu.solver.options import Options
-from otr_gpu.solver.protocols import Point
+from otr_gpu.solver.protocols import Point, SurrogatePoint
 from otr_gpu.solver.results import Level, Status, StepKind, Verdict
 from otr_gpu.solver.run import Run
-from otr_gpu.solver.stability import judge
+from otr_gpu.solver.stability import KnownModes, judge, lowest_modes, verdict_of
 from otr_gpu.solver.subproblem import Subproblem
 from otr_gpu.solver.truncated_cg import TruncatedCG
 
@@ -20,6 +20,7 @@ _MAX_FAILED_ESCAPES = 3
 _ESCAPE_LENGTH = 0.4
 _ESCAPE_SHRINK = 0.3
 _ESCAPE_TRIALS = 5
+_TOO_STIFF_RATIO = 1.5  # the surrogate's step went less than half of the way
 
 
 @dataclass(frozen=True)
@@ -33,29 +34,42 @@ class Trial:
 
 
 class Descent:
-    """Trust-region minimization on one level."""
+    """Trust-region minimization on one level, from a Point that the caller has counted.
+
+    The `known` modes start its first stability check. After one, `modes` has those of the
+    surrogate level, if they showed no instability.
+    """
 
     patience = _MAX_IDLE_STEPS
+    max_poor_steps = 6  # of a surrogate; after these, exact Hessian products take over
 
-    def __init__(self, run: Run, point: Point, level: Level, options: Options) -> None:
+    def __init__(
+        self,
+        run: Run,
+        point: Point,
+        level: Level,
+        options: Options,
+        known: KnownModes | None = None,
+    ) -> None:
         self.run, self.level, self.options = run, level, options
         self.model = Expansion(point, options, run.work[level])
         self.verdict: Verdict | None = None
+        self.modes: Array | None = None
         self.radius = options.radius
-        self.reach = math.inf  # how much longer the path may grow
-        self.travelled = 0.0
+        self.steps = 0  # rejected ones included
+        self.travelled, self.path_limit = 0.0, math.inf
         self.margin = 0.0  # negative curvature weaker than this is not followed
-        self.damping = 0.0  # a step takes no curvature to be smaller
+        self.valley_curvature = 0.0  # a step along a smaller curvature ends the descent
         self.explore = True
-        self._steps = 0
+        self.in_valley = self.met_negative_curvature = False
+        self._known = known
         self._idle_steps = 0
         self._smallest_gradient = self.model.gradient_norm
         self._subproblem: Subproblem | None = None
         self._converged = self.model.gradient_norm <= options.gradient_tol
 
     def announce(self) -> None:
-        """Count and record the starting point, which a caller's convergence test then sees."""
-        self.run.work[self.level].points += 1
+        """Record the starting point, which a caller's convergence test then sees."""
         self._record_accepted("start", None, 0.0)
 
     def minimize(self, max_steps: int) -> Status:
@@ -66,7 +80,11 @@ class Descent:
                 status = self._classify()
                 if status is not Status.SADDLE_POINT or failed_escapes == _MAX_FAILED_ESCAPES:
                     return status
-            if self._steps >= max_steps or self.travelled >= 0.99 * self.reach:
+            if (
+                self.steps >= max_steps
+                or self.in_valley
+                or self.travelled >= 0.99 * self.path_limit
+            ):
                 return Status.MAX_ITERATIONS
             if self._converged:
                 failed_escapes = 0 if self.escape(max_steps, failed_escapes) else failed_escapes + 1
@@ -79,20 +97,15 @@ class Descent:
                 self._conclude("step", self.attempt())
         return Status.STOPPED
 
-    @property
-    def steps(self) -> int:
-        """The number of steps tried, rejected ones included."""
-        return self._steps
-
     def attempt(self) -> Trial:
         """Try the step that minimizes the quadratic model, and resize the radius."""
         options, model = self.options, self.model
         if self._subproblem is None:
             self._subproblem = self._new_subproblem()
-        step = self._subproblem.solve(min(self.radius, self.reach - self.travelled))
+        step = self._subproblem.solve(min(self.radius, self.path_limit - self.travelled))
         # Once the model is convex, the stability check takes over the search for lower modes.
         self.explore = not step.convex or (self.explore and not options.stability)
-        self.run.met_negative_curvature |= not step.convex
+        self.met_negative_curvature |= not step.convex
         point, value = self._evaluate(step.vector)
         ratio = self.ratio(value, step.predicted_change)
         if ratio < options.shrink_below:
@@ -105,14 +118,14 @@ class Descent:
     def escape(self, max_steps: int, failures: int) -> bool:
         """Leave a saddle point along the verdict's direction, backtracking until it pays."""
         assert self.verdict is not None
-        model, self.run.met_negative_curvature = self.model, True
+        model, self.met_negative_curvature = self.model, True
         direction: Array = self.verdict.direction
         slope = float(fetch(model.gradient @ direction)[0])
         # A slope of the order of the tolerance is noise, and must not pick the side.
         sign = -1.0 if slope > 10 * self.options.gradient_tol else 1.0
         length = _ESCAPE_LENGTH * _ESCAPE_SHRINK ** (failures * _ESCAPE_TRIALS // 2)
-        length = min(length, self.reach - self.travelled)
-        for _ in range(min(_ESCAPE_TRIALS, max_steps - self._steps)):
+        length = min(length, self.path_limit - self.travelled)
+        for _ in range(min(_ESCAPE_TRIALS, max_steps - self.steps)):
             vector = (sign * length) * direction
             point, value = self._evaluate(vector)
             downhill = value < model.value - model.noise
@@ -134,11 +147,35 @@ class Descent:
         noise = self.model.noise
         return (self.model.value - value + noise) / (max(-predicted_change, 0.0) + noise)
 
+    def on_surrogate(self, start: SurrogatePoint, options: Options) -> "Descent":
+        """Return a search with the same step rule, on the corrected surrogate."""
+        # The correction is linear, so it can tilt a zero mode by the surrogate's error.
+        flat = max(options.flat_curvature, start.hessian_error)
+        search = Descent(self.run, start, "surrogate", replace(options, flat_curvature=flat))
+        search.explore = False
+        return search
+
+    def has_gained_by(self, search: "Descent") -> bool:
+        """Whether the end of a `search` on the surrogate is worth an exact evaluation."""
+        return search.travelled > 0
+
+    def rate(self, search: "Descent", point: Point, value: float) -> tuple[float, int]:
+        """Return the ratio at that end, and how many poor steps it counts for."""
+        ratio = self.ratio(value, search.model.value - self.model.value)
+        return ratio, not self.options.shrink_below <= ratio <= _TOO_STIFF_RATIO
+
     def _classify(self) -> Status:
         if not self.options.stability:
             return Status.STATIONARY
         self._subproblem = None  # the check takes over the run's subspace
-        self.verdict = judge(self.run, self.model, self.level, self.margin, rough=True)
+        run, model, known, self._known = self.run, self.model, self._known, None
+        if self.level == "exact":
+            self.verdict = judge(run, model, known, loose=True)
+        else:  # this only steers a search, so nothing is proved
+            modes = lowest_modes(run, model, known, self.margin, loose=True, floor=math.inf)
+            self.verdict = verdict_of(model, modes, self.level)
+            is_whole = modes.settled and -self.margin < modes.lowest < math.inf
+            self.modes = modes.vectors if is_whole else None
         if self.verdict.stable or -self.margin < self.verdict.lowest_eigenvalue < 0:
             return Status.MINIMUM
         return Status.SADDLE_POINT if self.verdict.settled else Status.STABILITY_UNSETTLED
@@ -146,9 +183,7 @@ class Descent:
     def _new_subproblem(self) -> Subproblem:
         if self.options.subproblem == "truncated-cg":
             return TruncatedCG(self.model)
-        return Davidson(
-            self.run.subspace(self.model), self.explore, self.run.next_seed(), self.damping
-        )
+        return Davidson(self.run.subspace(self.model), self.explore, self.run.next_seed())
 
     def _evaluate(self, vector: Array) -> tuple[Point, float]:
         point = self.model.point.move(vector)
@@ -170,15 +205,16 @@ class Descent:
 
     def _conclude(self, kind: StepKind, trial: Trial) -> None:
         """Accept the trial if it went downhill, and record it either way."""
-        self._steps += 1
+        self.steps += 1
         change = trial.value - self.model.value
         if not trial.ratio > 0:
             self.run.record(
                 self.level, kind, trial.point, trial.value, change, None, trial.step_norm
             )
             return
+        self.in_valley = self.model.gradient_norm < self.valley_curvature * trial.step_norm
         self.model = self.model.at(trial.point)
-        self.verdict, self._subproblem = None, None
+        self.verdict = self.modes = self._subproblem = None
         self.travelled += trial.step_norm
         norm = self.model.gradient_norm
         if self._is_progress(change) or norm < 0.9 * self._smallest_gradient:

@@ -1,17 +1,53 @@
-"""Every hyperparameter of the solver. docs/solver.md explains them in one table."""
+"""Every hyperparameter of the solver. The docstring of `minimize` explains them."""
 
 import difflib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration
 
 SUBPROBLEM_SOLVERS = ("davidson", "jacobi-davidson", "truncated-cg")
 SMALLEST_SUBSPACE = 8
+
+
+class SolverKeywords(TypedDict, total=False):
+    """The Options as keywords, for editors and type checkers."""
+
+    gradient_tol: float
+    max_iterations: int
+    convergence_test: Callable[[Iteration, Point], bool] | None
+    callback: Callable[[Iteration, Point], object] | None
+    seed: int
+    radius: float
+    min_radius: float
+    shrink_below: float
+    shrink_factor: float
+    grow_above: float
+    grow_factor: float
+    line_search: bool
+    max_line_search_points: int
+    subproblem: Literal["davidson", "jacobi-davidson", "truncated-cg"]
+    max_micro_iterations: int
+    subspace_size: int
+    global_reduction: float
+    local_reduction: float
+    diagonal_vectors: int
+    random_vectors: int
+    preconditioner_floor: float
+    flat_curvature: float
+    jacobi_davidson_start: int
+    stability: bool
+    stability_tol: float
+    stability_reduction: float
+    stability_roots: int
+    max_stability_iterations: int
+    surrogate: bool
+    max_surrogate_iterations: int
+    surrogate_margin: float
 
 
 @dataclass(frozen=True)
@@ -66,15 +102,15 @@ class Options:
             )
 
     @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
-        """Build the options from a caller's keywords, naming any that is unknown."""
-        known = [option.name for option in fields(cls)]
+    def from_keywords(cls, keywords: Mapping[str, Any], others: Sequence[str] = ()) -> "Options":
+        """Build the options from a caller's keywords, among which may be a host's `others`."""
+        known = [*others, *(option.name for option in fields(cls))]
         for name in keywords:
             if name not in known:
                 near = difflib.get_close_matches(name, known, n=1)
-                remedy = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(known)}"
-                raise TypeError(f"unknown option {name!r}; {remedy}")
-        return cls(**keywords)
+                hint = f"did you mean {near[0]!r}? " if near else ""
+                raise TypeError(f"unknown option {name!r}; {hint}choose from {', '.join(known)}")
+        return cls(**{name: value for name, value in keywords.items() if name not in others})
 
 
 _SMALLEST_COUNTS = {

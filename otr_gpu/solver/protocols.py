@@ -90,6 +90,17 @@ class Measuring(Protocol):
 
 
 @runtime_checkable
+class Refinable(Protocol):
+    """A SurrogatePoint that, while it `is_coarse`, can give way to a better and dearer model."""
+
+    @property
+    def is_coarse(self) -> bool: ...
+
+    def refined(self) -> SurrogatePoint:
+        """Return the finer model here, with the same value, gradient and coordinates."""
+
+
+@runtime_checkable
 class HasSurrogate(Protocol):
     """A Point that offers a cheap model of its objective."""
 

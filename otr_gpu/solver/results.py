@@ -8,7 +8,7 @@ from otr_gpu.device.arrays import Array
 from otr_gpu.solver.protocols import Point
 
 Level = Literal["exact", "surrogate"]
-StepKind = Literal["start", "step", "escape"]
+StepKind = Literal["start", "step", "escape", "diis"]
 
 
 class Status(Enum):
@@ -24,6 +24,12 @@ class Status(Enum):
     EXCITED_STATE = "excited_state"
     COLLAPSED = "collapsed"
     DRIFTED = "drifted"
+
+    @property
+    def is_converged(self) -> bool:
+        """Whether the end passed the convergence test, and may be the kind that was asked for."""
+        unverified = Status.STATIONARY, Status.STABILITY_UNSETTLED
+        return self in (Status.MINIMUM, Status.EXCITED_STATE, *unverified)
 
     @property
     def message(self) -> str:
@@ -72,7 +78,11 @@ class Work:
 
 @dataclass(frozen=True)
 class Iteration:
-    """One evaluated point. A rejected one has no `gradient_norm`, as none was computed."""
+    """One evaluated point. A rejected one has no `gradient_norm`, as none was computed.
+
+    `products` counts the Hessian products since the last Iteration, and `points` the evaluations
+    on this `level`, which are more than one after a line search or an SCF guess.
+    """
 
     number: int
     level: Level
@@ -83,6 +93,7 @@ class Iteration:
     gradient_norm: float | None
     step_norm: float
     products: int
+    points: int = 1
 
 
 @dataclass(frozen=True)
@@ -91,7 +102,8 @@ class Verdict:
 
     `direction` is the unit eigenvector of `lowest_eigenvalue`; without parameters they are None
     and infinity. `settled` is false if the check ran out of iterations, and `stable` is then
-    false too. `hessian` names the Hessian that the verdict rests on.
+    false too. `hessian` names the Hessian that the verdict rests on, and `tolerance` is the run's
+    `stability_tol`.
     """
 
     stable: bool
@@ -99,6 +111,7 @@ class Verdict:
     direction: Array | None = field(repr=False)
     settled: bool = True
     hessian: Level = "exact"
+    tolerance: float = field(default=1e-4, repr=False)
 
 
 @dataclass(frozen=True)
@@ -115,8 +128,7 @@ class Result:
     @property
     def converged(self) -> bool:
         """Whether `point` passed the convergence test, and may be the kind that was asked for."""
-        unverified = Status.STATIONARY, Status.STABILITY_UNSETTLED
-        return self.status in (Status.MINIMUM, Status.EXCITED_STATE, *unverified)
+        return self.status.is_converged
 
     @property
     def stable(self) -> bool:

@@ -1,18 +1,13 @@
 """The state that one call of the solver owns: counts, history, random stream and workspace."""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
-from otr_gpu.device.arrays import Array
 from otr_gpu.solver.expansion import Expansion, value_of
-from otr_gpu.solver.modes import Modes, lowest_modes
 from otr_gpu.solver.options import SMALLEST_SUBSPACE, Options
-from otr_gpu.solver.protocols import Point, Transporting
-from otr_gpu.solver.results import Iteration, Level, StepKind, Work
+from otr_gpu.solver.protocols import Point
+from otr_gpu.solver.results import Iteration, Level, Result, Status, StepKind, Verdict, Work
 from otr_gpu.solver.subspace import Subspace
-
-# Low modes found less than this far away replace the start vectors of a stability check.
-_NEARBY = 0.1
 
 
 class Run:
@@ -22,17 +17,21 @@ class Run:
         self.options = options
         self.work: dict[Level, Work] = {"exact": Work(), "surrogate": Work()}
         self.history: list[Iteration] = []
-        self.exact_steps = 0
         self.stopped = False
-        self.met_negative_curvature = False
-        # Rough modes for the first check on a surrogate, such as those of another geometry.
-        self.mode_hint: Callable[[Point], Array] | None = None
+        self.subspace_bytes = math.inf
         self._draws = 0
         self._recorded_products = 0
+        self._recorded_points: dict[Level, int] = {"exact": 0, "surrogate": 0}
         self._subspace: Subspace | None = None
-        self.subspace_bytes = math.inf
-        self._known_modes: tuple[Point, Array] | None = None
-        self._distance_from_modes = 0.0
+
+    @property
+    def exact_steps(self) -> int:
+        return sum(row.level == "exact" and row.kind != "start" for row in self.history)
+
+    def result(self, point: Point, status: Status, verdict: Verdict | None) -> Result:
+        """Return a Result with the history and the work of the whole run so far."""
+        exact, surrogate = replace(self.work["exact"]), replace(self.work["surrogate"])
+        return Result(point, status, verdict, tuple(self.history), exact, surrogate)
 
     def next_seed(self) -> int:
         self._draws += 1
@@ -82,36 +81,13 @@ class Run:
             gradient_norm=gradient_norm,
             step_norm=step_norm,
             products=products - self._recorded_products,
+            points=self.work[level].points - self._recorded_points[level],
         )
-        self._recorded_products = products
+        self._recorded_products, self._recorded_points[level] = products, self.work[level].points
         self.history.append(iteration)
-        if iteration.accepted:
-            self._distance_from_modes += step_norm
         if self.options.callback is not None:
             try:
                 self.options.callback(iteration, point)
             except StopIteration:
                 self.stopped = True
         return iteration
-
-    def lowest_modes(
-        self, model: Expansion, margin: float = 0.0, rough: bool = False, floor: float = -math.inf
-    ) -> Modes:
-        """Find the low modes of `model`, starting from those of a nearby point if any are known."""
-        guesses, nearby = None, self._distance_from_modes < _NEARBY
-        if self._known_modes and nearby and isinstance(model.point, Transporting):
-            source, vectors = self._known_modes
-            guesses = model.point.transport(vectors, source)
-        else:
-            self._distance_from_modes = 0.0
-            if margin and self.mode_hint is not None:
-                guesses, self.mode_hint = self.mode_hint(model.point), None
-        modes = lowest_modes(self.subspace(model), self.next_seed(), guesses, margin, rough, floor)
-        # A search that met an instability stopped early, and vouches for nothing.
-        whole = modes.settled and modes.lowest > -max(margin, self.options.stability_tol)
-        self._known_modes = (model.point, modes.vectors) if whole and modes.values.size else None
-        return modes
-
-    def forget_modes(self) -> None:
-        """Call this after a jump that `record` does not see."""
-        self._known_modes = None

@@ -1,157 +1,144 @@
-"""The stability verdict, and the rule for when it may rest on a surrogate's Hessian.
-
-The surrogate proposes modes and exact products decide. Alone it may only call a point stable, and
-only if it lacks no term and all its eigenvalues lie far above an error measured in this run.
-"""
+"""The stability verdict: whether the Hessian has an eigenvalue below `-stability_tol`."""
 
 import math
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
-from otr_gpu.device.arrays import Array, HostArray, at_least, fetch, row_dots
+from otr_gpu.device.arrays import Array, HostArray
+from otr_gpu.solver.eigensolver import DENSE_SIZE, Goal, Modes, find_modes
 from otr_gpu.solver.expansion import Expansion
-from otr_gpu.solver.jacobi_davidson import solve_correction
-from otr_gpu.solver.modes import DENSE_SIZE, SLACK, Modes
-from otr_gpu.solver.protocols import HasSurrogate, Measuring, SurrogatePoint
-from otr_gpu.solver.reduced import eigenpairs
+from otr_gpu.solver.guidance import Guided, Trust, trust_in
+from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Level, Verdict
 from otr_gpu.solver.run import Run
-from otr_gpu.solver.screening import screen, threshold_below
-from otr_gpu.solver.subspace import Subspace
+from otr_gpu.solver.start_vectors import mode_guesses
 
-# A surrogate that has not led to a decision after so many exact steps is of no help.
-_MAX_GUIDED_STEPS = 12
-# About the surrogate's relative error: solving its equations further saves no exact product.
-_GUIDE_REDUCTION = 5e-3
-_MAX_GUIDE_PRODUCTS = 30
+# Modes that are known elsewhere, as rows in the coordinates of the Point that is given.
+KnownModes = Callable[[Point], Array]
+# A search that the test of a lower bound follows has no hidden mode to bring out.
+LOOSENESS = 10
 
 
-def surrogate_of(model: Expansion) -> SurrogatePoint | None:
-    """Return the Point's surrogate, if it has one and the options allow it."""
-    point = model.point
-    if model.options.surrogate and model.size and isinstance(point, HasSurrogate):
-        return point.surrogate() if callable(point.surrogate) else None
-    return None
+class LowestModes(Goal):
+    """The modes up to and including the first one above `margin`.
+
+    A lowest one below `-margin` is unstable whatever the others are, and is converged alone. If it
+    lies above `floor`, it is proved that all others do too. A `loose` search takes one root fewer
+    and fewer digits.
+    """
+
+    explores = True
+
+    def __init__(
+        self,
+        model: Expansion,
+        capacity: int,
+        margin: float = 0.0,
+        loose: bool = False,
+        floor: float = -math.inf,
+    ) -> None:
+        super().__init__(model)
+        options, self._most_roots = model.options, max(capacity // 4, 1)
+        self._margin, self._floor = max(margin, options.stability_tol), floor
+        self._reduction = options.stability_reduction * LOOSENESS**loose
+        self._roots = max(options.stability_roots - loose, 1)
+
+    def tolerances(self, values: HostArray) -> HostArray:
+        """An eigenvalue lies within one residual norm of each Ritz value.
+
+        A hidden unstable mode of amplitude c in a Ritz vector leaves a residual of at least c times
+        the Ritz value, so a relative tolerance also bounds what can hide.
+        """
+        tolerance, margin = self.model.options.stability_tol, self._margin
+        roots = 1 if values[0] < -margin else max(self._roots, int(np.sum(values < margin)) + 1)
+        values = values[: min(roots, self._most_roots)]
+        allowed = np.maximum(self._reduction * np.abs(values), max(margin / 100, tolerance))
+        if margin > tolerance:
+            return allowed
+        # Just above the threshold, the whole interval has to stay above it.
+        clearance = np.where(values > -tolerance, values + tolerance, np.inf)
+        return np.minimum(allowed, np.maximum(clearance, tolerance / 100))
+
+    def threshold(self, values: HostArray) -> float | None:
+        """Half the lowest eigenvalue costs little more than zero, and vouches for its size."""
+        if values[0] < max(-self._margin, self._floor):
+            return None
+        return max(self._floor, max(values[0], 0.0) / 2 - self.model.options.stability_tol)
+
+
+class _LowestMode(LowestModes):
+    """The lowest alone, where the surrogate has found its neighbours."""
+
+    def __init__(self, model: Expansion, loose: bool) -> None:
+        super().__init__(model, 1, loose=loose)
+        self._loose = loose
+
+    def tolerances(self, values: HostArray) -> HostArray:
+        tolerance = self.model.options.stability_tol
+        if self._loose and values[0] < -tolerance:
+            return np.array([math.inf])
+        return np.maximum(self._reduction * np.abs(values[:1]), tolerance / 4)
+
+
+def lowest_modes(
+    run: Run,
+    model: Expansion,
+    known: KnownModes | None = None,
+    margin: float = 0.0,
+    loose: bool = False,
+    floor: float = -math.inf,
+) -> Modes:
+    """Find the `LowestModes` of `model` alone. The `known` ones replace the start vectors."""
+    subspace, seed, guesses = run.subspace(model), run.next_seed(), None
+    most = max(subspace.capacity // 4, 1)
+    if model.size > min(DENSE_SIZE, subspace.capacity):
+        count = min(model.options.stability_roots, most)
+        guesses = known(model.point) if known else mode_guesses(model, count, seed)
+        guesses = guesses[: min(max(subspace.capacity // 2, 1), guesses.shape[0]), :]
+    goal = LowestModes(model, subspace.capacity, margin, loose, floor)
+    return find_modes(subspace, goal, seed, guesses)
 
 
 def judge(
-    run: Run, model: Expansion, level: Level = "exact", margin: float = 0.0, rough: bool = False
+    run: Run, model: Expansion, known: KnownModes | None = None, loose: bool = False
 ) -> Verdict:
-    """Decide whether the Hessian of `model` has an eigenvalue below `-stability_tol`.
-
-    A `rough` verdict is as safe, but its eigenvalue may be off by a few percent.
-    """
-    if level == "surrogate":  # this only steers a search, so nothing is proved
-        return _verdict(model, run.lowest_modes(model, margin, rough, floor=math.inf), level)
-    surrogate = surrogate_of(model)
-    if surrogate is not None:
-        if (verdict := _with_surrogate(run, model, surrogate, rough)) is not None:
+    """A `loose` verdict is as safe, but its eigenvalue may be off by a few percent."""
+    if (trust := trust_in(run, model)) is not None:
+        if (verdict := _with_surrogate(run, model, trust, known, loose)) is not None:
             return verdict
-        run.forget_modes()
-    return _verdict(model, run.lowest_modes(model, rough=rough), "exact")
+        known = None
+    return verdict_of(model, lowest_modes(run, model, known, loose=loose), "exact")
 
 
-def _verdict(model: Expansion, modes: Modes, hessian: Level) -> Verdict:
-    unstable = modes.lowest < -model.options.stability_tol
-    direction = None
+def verdict_of(model: Expansion, modes: Modes, hessian: Level) -> Verdict:
+    tolerance, direction = model.options.stability_tol, None
+    unstable = modes.lowest < -tolerance
     if modes.values.size:
         direction = model.xp.astype(modes.vectors[0, :], model.gradient.dtype)
     # A Ritz value bounds the lowest eigenvalue from above, so a negative one settles the matter.
     settled = modes.settled or unstable
-    return Verdict(settled and not unstable, modes.lowest, direction, settled, hessian)
+    return Verdict(settled and not unstable, modes.lowest, direction, settled, hessian, tolerance)
 
 
 def _with_surrogate(
-    run: Run, model: Expansion, surrogate: SurrogatePoint, rough: bool
+    run: Run, model: Expansion, trust: Trust, known: KnownModes | None, loose: bool
 ) -> Verdict | None:
     """Return None if the surrogate is of no help here."""
-    factor, cheap = (
-        model.options.surrogate_margin,
-        Expansion(surrogate, model.options, run.work["surrogate"]),
-    )
-    is_measured, least = False, 0.0
-    if isinstance(surrogate, Measuring):
-        is_measured, least = surrogate.is_measured, surrogate.least_margin
-    doubt = factor * surrogate.hessian_error
-    margin = max(doubt, least) if surrogate.complete else math.inf
-    modes = run.lowest_modes(cheap, doubt, rough, floor=margin)
-    is_clear = modes.bound >= margin
-    if is_clear and is_measured:
-        return _verdict(model, modes, "surrogate")
-    count = 1 if modes.lowest < -doubt else max(int((modes.values < doubt).sum()), 1)
-    subspace = run.subspace(model)
-    if (model.size <= DENSE_SIZE and not is_clear) or not subspace.extend(modes.vectors[:count, :]):
+    cheap = lowest_modes(run, trust.cheap, known, trust.error_margin, loose, trust.floor)
+    if trust.decides(cheap):
+        return verdict_of(model, cheap, "surrogate")
+    is_clear, subspace = trust.is_clear(cheap), run.subspace(model)
+    is_unstable = cheap.lowest < -trust.error_margin
+    count = 1 if is_unstable else max(int(np.sum(cheap.values < trust.error_margin)), 1)
+    if (model.size <= DENSE_SIZE and not is_clear) or not subspace.extend(cheap.vectors[:count, :]):
         return None
-    if is_clear and modes.bound >= factor * _error_along(subspace, cheap):
-        return _verdict(model, modes, "surrogate")
-    return _decide(run, subspace, _Guide(cheap, modes, count, doubt), rough)
-
-
-def _error_along(subspace: Subspace, cheap: Expansion) -> float:
-    """Bound the surrogate's error of curvature along the one vector of an exact subspace.
-
-    All of the product's error counts, and not only its part along the vector, but the less the
-    stiffer the parameter is that it falls on.
-    """
-    model, xp, vector = subspace.model, cheap.xp, subspace.basis
-    wrong = subspace.sigma - cheap.product(xp.astype(vector, cheap.gradient.dtype))
-    scales = at_least(model.diagonal, model.options.preconditioner_floor)
-    return math.sqrt(math.prod(fetch(xp.sum(wrong**2 / scales), xp.sum(vector**2 * scales))))
-
-
-class _Guide:
-    """The surrogate's inverse, apart from its `count` doubtful modes, as a preconditioner."""
-
-    def __init__(self, cheap: Expansion, modes: Modes, count: int, doubt: float) -> None:
-        self._cheap, self._doubt, self._excluded = cheap, doubt, modes.vectors[:count, :]
-        self._values = modes.values[:count]
-        self._next = float(modes.values[min(count, len(modes.values) - 1)])
-
-    def is_belied_by(self, exact_values: HostArray) -> bool:
-        errors = np.abs(exact_values - self._values[: len(exact_values)])
-        return bool(errors.max() > max(self._doubt, self._next / 2))
-
-    def solve(self, residual: Array, shift: float, reduction: float = _GUIDE_REDUCTION) -> Array:
-        cheap, xp = self._cheap, self._cheap.xp
-        solution = solve_correction(
-            cheap,
-            xp.astype(residual, cheap.gradient.dtype),
-            min(shift, self._next - self._doubt / 2),
-            self._excluded,
-            reduction,
-            _MAX_GUIDE_PRODUCTS,
-        )
-        return xp.astype(solution, residual.dtype)
-
-
-def _decide(run: Run, subspace: Subspace, guide: _Guide, rough: bool) -> Verdict | None:
-    """Refine the lowest mode of an exact subspace, and screen for any that the surrogate missed."""
-    options = subspace.model.options
-    tolerance, accuracy = options.stability_tol, options.stability_reduction * SLACK**rough
+    if trust.decides(cheap, subspace):
+        return verdict_of(model, cheap, "surrogate")
+    goal = Guided(_LowestMode(model, loose), trust, cheap, count)
     values = np.linalg.eigvalsh(subspace.hessian)
-    if guide.is_belied_by(values) and not (rough and values[0] < -tolerance):
+    is_answered = loose and values[0] < -model.options.stability_tol
+    if goal.is_contradicted_by(values) and not is_answered:
         return None
-    for _ in range(_MAX_GUIDED_STEPS):
-        if subspace.lacks_room(1):
-            subspace.collapse(eigenpairs(subspace.hessian)[1][: subspace.capacity // 2])
-        values, vectors = (part[:1] for part in eigenpairs(subspace.hessian))
-        lowest = float(values[0])
-        verdict = Verdict(lowest >= -tolerance, lowest, subspace.combine(vectors)[0, :])
-        if rough and not verdict.stable:
-            return verdict
-        residual = subspace.residuals(vectors, values, with_gradient=False)
-        new = guide.solve(residual, lowest, reduction=0.1)
-        lowering = abs(fetch(row_dots(residual, new))[0].item())
-        if lowering <= max(accuracy * abs(lowest), tolerance / 4):
-            if not verdict.stable:
-                return verdict
-            bound = threshold_below(lowest, tolerance)
-            precondition = partial(guide.solve, shift=bound)
-            found = screen(subspace, bound, run.next_seed(), precondition, _MAX_GUIDED_STEPS)
-            if found.hidden is None:
-                return verdict if found.settled else None
-            new = found.hidden
-        if not subspace.extend(new):
-            break
-    return None
+    modes = find_modes(subspace, goal, run.next_seed())
+    return verdict_of(model, modes, "exact") if modes.settled else None

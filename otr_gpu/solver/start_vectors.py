@@ -6,6 +6,21 @@ from otr_gpu.device.arrays import Array, row_dots
 from otr_gpu.device.random import uniform
 from otr_gpu.solver.expansion import Expansion
 
+# An instability can sit among large diagonal elements, as in a stretched bond of F2 beside a
+# molecule with a small gap. The random vectors of a check are therefore weighted only mildly.
+MILD_FOCUS = 0.5
+
+
+def mode_guesses(model: Expansion, count: int, seed: int) -> Array:
+    """Return the start vectors of a stability check.
+
+    A pure unit vector can be an exact eigenvector: it would converge at once, and the random
+    vectors that reach other symmetries would never be refined. So the two are mixed.
+    """
+    return (
+        random_vectors(model, count, seed, MILD_FOCUS) + lowest_diagonal_vectors(model, count) / 2
+    )
+
 
 def lowest_diagonal_vectors(model: Expansion, count: int) -> Array:
     """Return the unit vectors of the `count` smallest diagonal elements."""

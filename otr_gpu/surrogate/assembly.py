@@ -12,12 +12,12 @@ from otr_gpu.surrogate.costs import Form
 from otr_gpu.surrogate.exchange_correlation import GridTerm
 from otr_gpu.surrogate.grid import Grid
 from otr_gpu.surrogate.hypercontraction import HypercontractedTerm
-from otr_gpu.surrogate.ingredients import Ingredients
 from otr_gpu.surrogate.interpolation import hypercontracted_term
 from otr_gpu.surrogate.job import Job
-from otr_gpu.surrogate.model import CheapModel, Term
+from otr_gpu.surrogate.model import CheapBuilder, Term
 from otr_gpu.surrogate.pairs import fitted_term
 from otr_gpu.surrogate.points import Points, choose_points, pair_metric
+from otr_gpu.surrogate.provider import IntegralProvider
 from otr_gpu.surrogate.tensor import FittedTerm
 
 _log = logging.getLogger(__name__)
@@ -25,16 +25,16 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Assembled:
-    model: CheapModel
+    builder: CheapBuilder
     description: str
     points: Points | None
 
 
 def assemble(
-    host: Ingredients,
+    host: IntegralProvider,
     job: Job,
     plan: Plan,
-    one_electron: CheapModel,
+    one_electron: CheapBuilder,
     points: Points | None = None,
 ) -> Assembled:
     """Add the two-electron terms to `one_electron`. `points` may be those of a nearby geometry."""
@@ -74,12 +74,12 @@ def assemble(
         parts.append(f"{grid.weights.shape[0]} grid points" + " of the job's own" * on_own_grid)
         parts += [f"{cached:.0%} cached"] * (cached < 1)
     parts += ["solvent"] * job.is_solvated
-    model = CheapModel(core, one_electron.overlap, energy, terms, 2 // size.components)
-    return Assembled(model, f"{form.value} ({', '.join(parts)})", points)
+    builder = CheapBuilder(core, one_electron.overlap, energy, terms, 2 // size.components)
+    return Assembled(builder, f"{form.value} ({', '.join(parts)})", points)
 
 
 def _atomic_field(
-    host: Ingredients, term: FittedTerm | HypercontractedTerm, density: Array
+    host: IntegralProvider, term: FittedTerm | HypercontractedTerm, density: Array
 ) -> tuple[Array, float]:
     """Return the potential and the constant that make the Coulomb field of the free atoms right.
 

@@ -1,8 +1,7 @@
 """Choosing the cheapest way to run a job that fits in the memory at hand."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from otr_gpu.solver.options import SMALLEST_SUBSPACE
@@ -10,7 +9,6 @@ from otr_gpu.surrogate import costs
 from otr_gpu.surrogate.costs import Design, Form
 from otr_gpu.surrogate.job import Integrals, Job, Size
 
-FORMS = tuple(Form)
 _SMALL_SUBSPACE_PENALTY = 1.1
 _NOTABLY_SLOWER = 1.3
 
@@ -36,20 +34,11 @@ class Choice:
     wanted: Plan | None = None
 
 
-@contextmanager
-def only(form: Form) -> Iterator[None]:
-    """Offer no other form, so that this one can be tried on a molecule too small for it."""
-    global FORMS
-    usual, FORMS = FORMS, (form,)
-    try:
-        yield
-    finally:
-        FORMS = usual
-
-
-def choose(job: Job, budget: float, subspace_size: int) -> Choice:
+def choose(
+    job: Job, budget: float, subspace_size: int, forms: Sequence[Form] = tuple(Form)
+) -> Choice:
     """Without room for anything, the plan is the one with no surrogate and a small subspace."""
-    designs = [design for design in designs_for(job) if design.form in FORMS]
+    designs = [design for design in designs_for(job) if design.form in forms]
     fitting = [plan for d in designs if (plan := _within(job, d, budget, subspace_size))]
     # Fewer points are a way to fit. As a way to save time they would risk the verdict's margin.
     fitting = list({plan.design.form: plan for plan in reversed(fitting)}.values())

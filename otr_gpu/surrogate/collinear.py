@@ -6,7 +6,7 @@ from typing import Any
 
 from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.device.complex import is_complex, join_parts, split_parts
-from otr_gpu.scf.field import Response
+from otr_gpu.scf.fock import Response
 from otr_gpu.scf.spin import block_diagonal
 from otr_gpu.surrogate.model import Change, Term
 

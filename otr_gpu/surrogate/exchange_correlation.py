@@ -12,7 +12,7 @@ from typing import Any
 from otr_gpu.device.arrays import Array, add_at, column_dots, fetch, namespace, transposed, zeros
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
-from otr_gpu.scf.field import Response
+from otr_gpu.scf.fock import Response
 from otr_gpu.surrogate.grid import BLOCK_SIZE, Grid, GridBlock
 from otr_gpu.surrogate.model import Change
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from otr_gpu.device.arrays import Array, identity, namespace, zeros
-from otr_gpu.surrogate.ingredients import Ingredients
+from otr_gpu.surrogate.provider import IntegralProvider
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class ExactExchange:
         return bool(self.short_range or (self.omega and self.long_range))
 
 
-def whitened(host: Ingredients, exchange: ExactExchange, ridge: float) -> tuple[Array, Array]:
+def whitened(host: IntegralProvider, exchange: ExactExchange, ridge: float) -> tuple[Array, Array]:
     """Return combinations of fitting functions as rows, and each one's share of exchange.
 
     They are orthonormal in the Coulomb metric, raised by a relative `ridge`, and orthogonal in the

@@ -14,7 +14,7 @@ from otr_gpu.device.arrays import (
 )
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
-from otr_gpu.surrogate.ingredients import Geometry, Ingredients, Quadrature
+from otr_gpu.surrogate.provider import Geometry, IntegralProvider, Quadrature
 
 BLOCK_SIZE = 1024
 _NEGLIGIBLE_WEIGHT = 1e-9  # in magnitude: pruned grids have negative weights, which are needed
@@ -35,13 +35,13 @@ class GridBlock:
 
 @dataclass(frozen=True)
 class Grid:
-    host: Ingredients
+    host: IntegralProvider
     points: Array
     weights: Array
     blocks: list[GridBlock]
 
     @classmethod
-    def of(cls, host: Ingredients, quadrature: Quadrature) -> "Grid":
+    def of(cls, host: IntegralProvider, quadrature: Quadrature) -> "Grid":
         like, xp, offsets = host.overlap, namespace(host.overlap), host.geometry.shell_offsets
         relevant = np.flatnonzero(np.abs(quadrature.weights) > _NEGLIGIBLE_WEIGHT)
         groups = _neighbourhoods(quadrature.points, relevant)

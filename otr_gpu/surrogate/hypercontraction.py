@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from otr_gpu.device.arrays import Array, fetch, namespace, zeros
 from otr_gpu.device.complex import adjoint, overlaps
 from otr_gpu.device.threads import mapped
-from otr_gpu.scf.field import Response
+from otr_gpu.scf.fock import Response
 from otr_gpu.scf.spin import block_diagonal
 from otr_gpu.surrogate.model import Change
 

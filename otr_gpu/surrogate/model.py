@@ -11,19 +11,15 @@ from typing import Any, Protocol
 
 from otr_gpu.device.arrays import Array, fetch, namespace, to_host, zeros
 from otr_gpu.device.complex import (
-    adjoint,
     as_complex,
-    conjugate,
     is_complex,
     overlaps,
-    phases,
     real,
     single,
 )
 from otr_gpu.device.random import uniform
-from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.field import Response
-from otr_gpu.scf.smearing.ensemble import Ensemble
+from otr_gpu.scf.determinant import Determinant, aligned
+from otr_gpu.scf.fock import Response
 
 _NEGLIGIBLE_OCCUPATION = 1e-7
 
@@ -55,7 +51,7 @@ class Term(Protocol):
 
 
 @dataclass(frozen=True)
-class CheapModel:
+class CheapBuilder:
     """`spins` is 1 if the matrices and `terms` are those of generalized orbitals."""
 
     core_hamiltonian: Array
@@ -64,10 +60,10 @@ class CheapModel:
     terms: Sequence[Term]
     spins: int = 2
 
-    def at(self, determinant: Determinant) -> "CheapField":
+    def at(self, determinant: Determinant) -> "CheapBuild":
         return self.from_factors(determinant.occupied)
 
-    def at_density(self, density: Array) -> "CheapField":
+    def at_density(self, density: Array) -> "CheapBuild":
         """Negative eigenvalues, which only a rough guess can have, are dropped."""
         xp, factors = namespace(density), []
         for channel in range(density.shape[0]):
@@ -87,36 +83,34 @@ class CheapModel:
                 result[row, ...] += term.exchange_matrix(lefts[row, ...], rights[row, ...])
         return result
 
-    def from_factors(self, occupied: Sequence[Array]) -> "CheapField":
+    def from_factors(self, occupied: Sequence[Array]) -> "CheapBuild":
         """Evaluate the densities `C C^H` as one large step from no electrons at all."""
         # Degenerate orbitals vary from run to run, and float32 round-off would vary with them.
-        occupied = [_aligned(part, uniform(part.shape, 0, like=real(part))) for part in occupied]
+        occupied = [aligned(part, uniform(part.shape, 0, like=real(part))) for part in occupied]
         # UHF may have a core Hamiltonian for each spin.
         core = self.core_hamiltonian
         fock = core + zeros((len(occupied), *self.overlap.shape), like=core)
         fock = as_complex(fock) if is_complex(occupied[0]) else fock
         nothing = [zeros(part.shape, like=part) for part in occupied]
-        empty = CheapField(self, nothing, self.constant_energy, fock, [None] * len(self.terms))
+        empty = CheapBuild(self, nothing, self.constant_energy, fock, [None] * len(self.terms))
         return empty.advanced(occupied)
 
 
 @dataclass(frozen=True)
-class CheapField:
-    model: CheapModel
+class CheapBuild:
+    builder: CheapBuilder
     occupied: Sequence[Array]
     energy: float
     fock: Array
     states: Sequence[Any]
 
-    def moved(self, determinant: Determinant) -> "CheapField":
-        pairs = zip(self.occupied, determinant.occupied, strict=True)
-        if isinstance(determinant, Ensemble):
-            olds, news = zip(*(_matched(*pair, self.model.overlap) for pair in pairs), strict=True)
-            moved = replace(self, occupied=olds).advanced(news)
-            return replace(moved, occupied=determinant.occupied)
-        return self.advanced([_aligned(new, self.model.overlap @ old) for old, new in pairs])
+    def moved(self, determinant: Determinant) -> "CheapBuild":
+        old, new = determinant.factors_near(self.occupied, self.builder.overlap)
+        moved = replace(self, occupied=old).advanced(new)
+        # Columns that were added to match the two would otherwise pile up.
+        return replace(moved, occupied=determinant.occupied) if determinant.is_fractional else moved
 
-    def advanced(self, occupied: Sequence[Array]) -> "CheapField":
+    def advanced(self, occupied: Sequence[Array]) -> "CheapBuild":
         xp = namespace(self.fock)
         left = [new - old for old, new in zip(self.occupied, occupied, strict=True)]
         right = [(new + old) / 2 for old, new in zip(self.occupied, occupied, strict=True)]
@@ -124,20 +118,20 @@ class CheapField:
             xp.sum(overlaps(self.fock[channel, ...] @ right[channel], left[channel]))
             for channel in range(len(occupied))
         )
-        weight = self.model.spins / len(occupied)
+        weight = self.builder.spins / len(occupied)
         energy = self.energy + 2 * weight * float(fetch(first_order)[0])
         left, right = _single(left), _single(right)
         fock, states = xp.asarray(self.fock, copy=True), []
-        for term, state in zip(self.model.terms, self.states, strict=True):
+        for term, state in zip(self.builder.terms, self.states, strict=True):
             change = term.advance(state, left, right)
             fock += change.potential
             energy += change.remainder
             states.append(change.state)
-        return CheapField(self.model, occupied, energy, fock, states)
+        return CheapBuild(self.builder, occupied, energy, fock, states)
 
     def response(self, determinant: Determinant) -> Response:
         xp, occupied = namespace(self.fock), _single(determinant.occupied)
-        pairs = zip(self.model.terms, self.states, strict=True)
+        pairs = zip(self.builder.terms, self.states, strict=True)
         responses = [term.response(state, occupied) for term, state in pairs]
 
         def total(factors: Sequence[Array]) -> list[Array]:
@@ -146,34 +140,6 @@ class CheapField:
             return [xp.astype(sum(same), self.fock.dtype) for same in zip(*parts, strict=True)]
 
         return total
-
-
-def _aligned(orbitals: Array, duals: Array) -> Array:
-    """Mix `orbitals` among themselves so that each is near its column of `duals`.
-
-    For a small step QR does that as well as an SVD, which is slow on a GPU.
-    """
-    if not orbitals.shape[1]:
-        return orbitals
-    xp = namespace(orbitals)
-    unitary, triangle = xp.linalg.qr(adjoint(orbitals) @ duals)
-    return orbitals @ (unitary * conjugate(phases(xp.linalg.diagonal(triangle))))
-
-
-def _matched(old: Array, new: Array, overlap: Array) -> tuple[Array, Array]:
-    """Return factors of the same two densities that are as wide, and as close, as can be.
-
-    An ensemble's differ in number and in norm, which QR cannot align.
-    """
-    xp, width = namespace(old), max(old.shape[1], new.shape[1])
-    old, new = (
-        xp.concat([part, zeros((part.shape[0], width - part.shape[1]), like=part)], axis=1)
-        for part in (old, new)
-    )
-    if not width:
-        return old, new
-    left, _, right = xp.linalg.svd(new.T @ overlap @ old)
-    return old, new @ (left @ right)
 
 
 def _single(arrays: Sequence[Array]) -> list[Array]:

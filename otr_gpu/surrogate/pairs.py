@@ -18,7 +18,7 @@ from otr_gpu.device.arrays import (
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
 from otr_gpu.surrogate.fitting import ExactExchange, whitened
-from otr_gpu.surrogate.ingredients import Geometry, Ingredients
+from otr_gpu.surrogate.provider import Geometry, IntegralProvider
 from otr_gpu.surrogate.solvent import screening_matrix, screening_rows
 from otr_gpu.surrogate.tensor import FittedTensor, FittedTerm
 
@@ -70,7 +70,7 @@ def stored_pairs(strips: Sequence[PairStrip]) -> int:
 
 
 def fitted_term(
-    host: Ingredients, exchange: ExactExchange, is_solvated: bool = False
+    host: IntegralProvider, exchange: ExactExchange, is_solvated: bool = False
 ) -> FittedTerm:
     like, xp, strips = host.overlap, namespace(host.overlap), significant_pairs(host.geometry)
     whitening, shares = whitened(host, exchange, _METRIC_RIDGE)

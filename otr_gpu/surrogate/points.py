@@ -21,7 +21,7 @@ from otr_gpu.device.arrays import (
     to_host,
 )
 from otr_gpu.device.threads import serial_blas
-from otr_gpu.surrogate.ingredients import Ingredients, Quadrature
+from otr_gpu.surrogate.provider import IntegralProvider, Quadrature
 
 NEIGHBOURS = 400
 CANDIDATES = 400  # per atom, at least
@@ -48,7 +48,7 @@ def pair_metric(overlap: Array, atomic_density: Array) -> Array:
 
 
 def choose_points(
-    host: Ingredients, quadrature: Quadrature, metric: Array, per_function: float
+    host: IntegralProvider, quadrature: Quadrature, metric: Array, per_function: float
 ) -> Points:
     """Return at most so many points per basis function, and fewer if no other is new enough."""
     most = int(per_function * metric.shape[0])

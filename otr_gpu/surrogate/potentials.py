@@ -15,7 +15,7 @@ from otr_gpu.device.arrays import (
     to_device,
 )
 from otr_gpu.device.complex import single
-from otr_gpu.surrogate.ingredients import AtomicFit, Ingredients
+from otr_gpu.surrogate.provider import AtomicFit, IntegralProvider
 
 # Radii are tabulated evenly in `log(1 + r / _CORE_RADIUS)`: by the host at a few, by a spline at
 # many, and linearly in between.
@@ -27,7 +27,7 @@ _BEYOND_THE_ATOMS = 50.0  # bohr; no grid reaches further
 class FittingPotentials:
     """`order` lists the fitting functions in the order of the rows that `at` returns."""
 
-    def __init__(self, host: Ingredients) -> None:
+    def __init__(self, host: IntegralProvider) -> None:
         positions = host.geometry.positions
         reach = np.linalg.norm(np.ptp(positions, axis=0)) + _BEYOND_THE_ATOMS
         nodes = np.linspace(0, np.log1p(reach / _CORE_RADIUS), _HOST_NODES)

@@ -6,7 +6,7 @@ so it is shown only the difference from the neutral atoms, which have almost no 
 """
 
 from otr_gpu.device.arrays import Array, namespace, to_host
-from otr_gpu.surrogate.ingredients import Cavity
+from otr_gpu.surrogate.provider import Cavity
 
 _NEGLIGIBLE_SCREENING = 2e-3
 

@@ -23,7 +23,7 @@ from otr_gpu.device.complex import (
     split_parts,
 )
 from otr_gpu.device.threads import mapped
-from otr_gpu.scf.field import Response
+from otr_gpu.scf.fock import Response
 from otr_gpu.surrogate.model import Change
 
 

@@ -6,6 +6,7 @@ import random
 import shutil
 import signal
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,10 +14,10 @@ import numpy as np
 import pyscf
 import pytest
 
-from otr_gpu.cli.running import checkpointing, resuming
+from otr_gpu.cli.running import checkpointing
 from otr_gpu.cli.running.calculation import Calculation
 from otr_gpu.jobs import methods
-from otr_gpu.jobs.checkpoint import read_checkpoint
+from otr_gpu.jobs.checkpoint import checkpoint_bytes, read_checkpoint
 from otr_gpu.jobs.runs import Runner
 from otr_gpu.solver.results import Iteration
 from tests.cli.samples import CHAIN, DATA, EXAMPLES, PAIRED_SPINS, WATER, WATER_ENERGY
@@ -60,40 +61,28 @@ def test_a_hard_case_resumes_from_every_step_to_the_same_minimum(
     assert energies == pytest.approx([first["energy"]] * len(energies), abs=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("level", "kind", "gradient", "length", "expected"),
-    [
-        ("surrogate", "step", 0.3, 0.4, False),
-        ("surrogate", "step", 1.1, 0.4, True),
-        ("surrogate", "step", None, 0.4, True),
-        ("surrogate", "step", 1.1, 1e-3, False),
-        ("exact", "step", 9.0, 0.4, False),
-        ("exact", "escape", 0.1, 0.01, True),
-    ],
-)
-def test_which_steps_show_a_fork(level, kind, gradient, length, expected):
-    before = Iteration(0, "surrogate", "step", True, 0, None, 1.0, 0.4, 0)
-    step = Iteration(1, level, kind, gradient is not None, 0, None, gradient, length, 0)
-    assert resuming.is_fork(before, step) == expected
-
-
-def test_after_a_fork_the_unbroken_run_is_repeated_once(scf, writes, monkeypatch):
-    """The saved orbitals lie in the basin of a higher minimum, and the run is interrupted twice."""
+def test_an_interrupted_run_tries_its_guess_again_but_only_once(scf, writes, monkeypatch):
+    """The saved orbitals lie in the basin of a higher minimum."""
     flags = ("--json", "--basis", "sto-3g", "--method", "uhf")
     lowest = scf(*flags, text=CHAIN).json["energy"]
     with monkeypatch.context() as patch:
         from_guess = Runner.from_guess
         patch.setattr(Runner, "from_guess", lambda self, _: from_guess(self, PAIRED_SPINS))
         assert scf(*flags, *SAVING, text=CHAIN).json["energy"] > lowest + 1e-3
-        Path("a.chk").write_bytes(writes[0])
-        writes.clear()
-        patch.setattr(resuming, "is_fork", lambda *_: True)
-        scf(*flags, *SAVING, text=CHAIN)
-    forked, finished = writes[0], writes[-1]
-    Path("a.chk").write_bytes(forked)
+    Path("a.chk").write_bytes(writes[0])
+    stored = read_checkpoint(Path("a.chk"))
+    forked = replace(stored.state, forked=True)
+    Path("a.chk").write_bytes(checkpoint_bytes(stored.mol, stored.energy, stored.orbitals, forked))
+    writes.clear()
     assert scf(*flags, *SAVING, text=CHAIN).json["energy"] == pytest.approx(lowest, abs=1e-8)
-    Path("a.chk").write_bytes(finished)
-    assert len(scf(*flags, *SAVING, text=CHAIN).json["history"]) == 1
+    statuses = []
+    for content in writes[:]:
+        Path("a.chk").write_bytes(content)
+        statuses.append(read_checkpoint(Path("a.chk")).state.status)
+    # A job that is killed while it tries the guess has kept the first minimum, and ends there.
+    Path("a.chk").write_bytes(writes[statuses.index("minimum")])
+    again = scf(*flags, *SAVING, text=CHAIN).json
+    assert (len(again["history"]), again["energy"] > lowest + 1e-3) == (1, True)
 
 
 def test_surrogate_steps_are_saved_at_an_interval(folder, writes, monkeypatch):

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from pyscf import gto
 
-from otr_gpu.cli.geometry import read_frames
 from otr_gpu.jobs.checkpoint import read_checkpoint
+from otr_gpu.jobs.geometry_optimization import GeometryStep, least_overlap, relax
 from otr_gpu.jobs.orbitals import Orbitals
-from otr_gpu.jobs.relaxation import GeometryStep, least_overlap, relax
+from otr_gpu.readers import read_frames
 from tests.cli.samples import DATA, WATER, assert_keeps
 
 MINIMUM = -74.965901

@@ -1,5 +1,6 @@
 """`--follow-external` and `--starts`, with their checkpoints and outputs."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import pyscf
 import pytest
 from pyscf.tools import molden
 
-from otr_gpu.jobs.runs import Runner
+from otr_gpu.hosts.mean_field import driver
+from otr_gpu.scf.search.proposals import Guess, Initial
 from tests.cli.samples import CHAIN, DATA, PAIRED_SPINS, STRETCHED_H2, assert_keeps
 
 FOLLOWING = ("--follow-external", "--checkpoint", "a.chk")
@@ -87,9 +89,15 @@ def test_starts_list_the_minima_and_resume_to_the_same_ones(scf, writes):
 
 def test_a_search_never_ends_above_its_checkpoint(scf, monkeypatch):
     lowest = scf("--json", *SEARCH, text=CHAIN).json["energy"]
-    monkeypatch.setattr(
-        Runner, "from_guess", lambda self, _: self._run(self.plain, 1, dm0=PAIRED_SPINS)
-    )
+    propose = driver.proposals_for
+
+    def stuck(initial, *others):
+        """Leave the search one start, from which it ends in a higher minimum."""
+        *_, checkpoint = propose(initial, *others)
+        paired = Initial(guess=Guess(PAIRED_SPINS))
+        return [lambda *given: itertools.islice(paired(*given), 1), checkpoint]
+
+    monkeypatch.setattr(driver, "proposals_for", stuck)
     again = scf("--json", *SEARCH, text=CHAIN).json
     assert again["history"][-2]["energy"] > lowest + 1e-3
     assert again["energy"] == pytest.approx(lowest, abs=1e-8)

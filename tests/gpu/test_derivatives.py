@@ -7,11 +7,11 @@ agreement with either of them would prove nothing.
 import numpy as np
 import pytest
 
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.objects.conventions import orbitals_of
 from otr_gpu.hosts.mean_field.starting.starter import Starter
-from otr_gpu.scf.frame import Basis
 from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.semicanonical import Metric
 from tests.gpu.systems import (
     ON_DEVICE,
     all_methods,
@@ -45,19 +45,19 @@ def test_the_surrogate_is_that_of_the_cpu(method, form):
     mo_coeff, mo_occ = orbitals_of(displaced_point(cpu)[0].determinant)
     points = []
     for mf in (cpu, cpu.to_gpu()):
-        exact = ExactModel(mf)
+        exact = ExactBuilder(mf)
         determinant = Starter.of(exact).from_orbitals(mo_coeff, mo_occ)
-        field = surrogate_of(exact, form).model.at(determinant)
-        points.append(ScfPoint(determinant, field, Basis(exact.overlap, seed=0)))
+        build = surrogate_of(exact, form).builder.at(determinant)
+        points.append(ScfPoint(determinant, build, Metric(exact.overlap, seed=0)))
     here, there = points
     # Round-off may pick other points among symmetric ones, which are as good.
     tolerance = 2e-4 if form == "tensor" else 5e-3
     assert there.value == pytest.approx(here.value, abs=tolerance)
-    np.testing.assert_allclose(there.field.fock.get(), here.field.fock, atol=10 * tolerance)
+    np.testing.assert_allclose(there.build.fock.get(), here.build.fock, atol=10 * tolerance)
     assert_derivatives_match_differences(there, is_single=True)
 
 
 @pytest.mark.parametrize(("xc", "complete"), [("wb97m-v", False), ("b3lyp-d3bj", True)])
 def test_the_surrogate_leaves_out_dispersion(xc, complete):
     """VV10 is part of the Hessian, so no verdict may rest on a surrogate without it."""
-    assert surrogate_of(ExactModel(mean_field("RKS", xc=xc).to_gpu())).complete == complete
+    assert surrogate_of(ExactBuilder(mean_field("RKS", xc=xc).to_gpu())).complete == complete

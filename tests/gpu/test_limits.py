@@ -62,11 +62,11 @@ def test_the_device_depends_on_what_is_asked_for(build, needs):
 
 
 def test_generated_fitting_functions_stay_within_the_limit(cupy):
-    from otr_gpu.hosts.mean_field.levels.gpu_ingredients import GpuIngredients
+    from otr_gpu.hosts.mean_field.levels.gpu_provider import GpuProvider
 
     mol = gto.M(atom="Au", basis="cc-pvtz-dk", spin=1, verbose=0)
     auxmol = full_basis(mol)
-    metric = GpuIngredients(mol.UHF(), None, auxmol, {}).fitting_metric()
+    metric = GpuProvider(mol.UHF(), None, auxmol, {}).fitting_metric()
     assert metric.shape == (auxmol.nao,) * 2
 
 
@@ -122,10 +122,10 @@ def test_the_drivers_tf32_rules_a_surrogate_out(double, offer):
 
 
 def test_a_failed_decomposition_is_noticed(offer, monkeypatch):
-    from otr_gpu.hosts.mean_field.levels.gpu_ingredients import GpuIngredients
+    from otr_gpu.hosts.mean_field.levels.gpu_provider import GpuProvider
 
     offer("tensor")
-    metric = GpuIngredients.fitting_metric
-    monkeypatch.setattr(GpuIngredients, "fitting_metric", lambda self: -metric(self))
+    metric = GpuProvider.fitting_metric
+    monkeypatch.setattr(GpuProvider, "fitting_metric", lambda self: -metric(self))
     result = otr_gpu.trust_region(mean_field("RHF").to_gpu()).run().result
     assert (result.stable, result.surrogate.points) == (True, 0)

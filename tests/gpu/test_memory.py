@@ -9,7 +9,7 @@ import pytest
 
 import otr_gpu
 from benchmarks import cases, gpu_counts
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.levels.fitting_bases import own_fitting_basis, small_basis
 from otr_gpu.hosts.mean_field.levels.planning import Planner
 from otr_gpu.solver.options import Options
@@ -39,7 +39,7 @@ def run_logged(mf, **options):
 
 def planned_bytes(mf, **options):
     """Return the free memory that the best plan asks for."""
-    exact = ExactModel(mf)
+    exact = ExactBuilder(mf)
     plan = Planner(exact, False).choose(1e12, Options(**options))[0].plan
     return 1e9 * float(exact.backend.memory_advice(mf, plan.peak_bytes).split()[0]) * 1.01
 

@@ -59,7 +59,7 @@ def test_fitted_fock_matrices_are_the_cpu_ones(method):
     point = rough_point(cpu.to_gpu())
     dm = cpu.make_rdm1(*(part.get() for part in conventions.orbitals_of(point.determinant)))
     expected = cpu.get_hcore() + cpu.get_veff(cpu.mol, dm)
-    np.testing.assert_allclose(point.field.fock.get().squeeze(), expected, atol=1e-6)
+    np.testing.assert_allclose(point.build.fock.get().squeeze(), expected, atol=1e-6)
 
 
 def test_a_negative_omega_is_refused():

@@ -9,7 +9,7 @@ from pyscf import dft, lo
 import otr_gpu
 from otr_gpu.hosts.localization import charges
 from otr_gpu.hosts.localization.problem import Builder
-from otr_gpu.hosts.localization.settings import Settings
+from otr_gpu.hosts.localization.settings import CostSettings
 from otr_gpu.localization.costs import PowerSum
 from otr_gpu.localization.operators import FactoredCharges
 from otr_gpu.localization.point import starting_point
@@ -17,20 +17,20 @@ from tests.molecules import taylor_slopes
 from tests.orbital_sets import canonical, scrambled
 
 SETTINGS = [
-    Settings("boys", 1),
-    Settings("boys", 2),
-    Settings("boys", 1.5),
-    Settings("fourth-moment", 1),
-    Settings("fourth-moment", 2),
-    Settings("er", 2, density_fit=False),
-    Settings("er", 2, density_fit=True),
-    Settings("pm", 2, "becke"),
-    Settings("pm", 4, "iao"),
-    Settings("pm", 2, "iao-biorth"),
-    Settings("pm", 3, "meta-lowdin"),
-    Settings("pm", 2, "lowdin"),
-    Settings("pm", 3, "mulliken"),
-    Settings("pm", 2.5, "mulliken"),
+    CostSettings("boys", 1),
+    CostSettings("boys", 2),
+    CostSettings("boys", 1.5),
+    CostSettings("fourth-moment", 1),
+    CostSettings("fourth-moment", 2),
+    CostSettings("er", 2, density_fit=False),
+    CostSettings("er", 2, density_fit=True),
+    CostSettings("pm", 2, "becke"),
+    CostSettings("pm", 4, "iao"),
+    CostSettings("pm", 2, "iao-biorth"),
+    CostSettings("pm", 3, "meta-lowdin"),
+    CostSettings("pm", 2, "lowdin"),
+    CostSettings("pm", 3, "mulliken"),
+    CostSettings("pm", 2.5, "mulliken"),
 ]
 IN_PYSCF = [SETTINGS[0], SETTINGS[5], *SETTINGS[7:-1]]
 
@@ -82,14 +82,14 @@ def test_moments_against_quadrature(cost, order):
     densities = grids.weights * (mol.eval_gto("GTOval", grids.coords) @ orbitals).T ** 2
     distances = np.linalg.norm(grids.coords - (densities @ grids.coords)[:, None], axis=2)
     moments = (densities * distances**order).sum(axis=1)
-    assert point_at(mol, orbitals, Settings(cost, 2)).value == pytest.approx(
+    assert point_at(mol, orbitals, CostSettings(cost, 2)).value == pytest.approx(
         (moments**2).sum(), rel=1e-5
     )
 
 
 def test_fitted_repulsion_is_close_to_the_exact_one():
     fitted, exact = (
-        point_at(*water(), Settings("er", 2, density_fit=fit)) for fit in (True, False)
+        point_at(*water(), CostSettings("er", 2, density_fit=fit)) for fit in (True, False)
     )
     assert 1e-8 < fitted.value - exact.value < 1e-3  # a Coulomb fit never overestimates
 
@@ -109,7 +109,7 @@ def test_low_rank_charges_equal_dense_ones(shift):
 def test_a_rough_hessian_is_close_and_a_converged_point_has_none():
     mol, _, virtual = canonical("chain")
     done = otr_gpu.localize(mol, virtual, "pm", gradient_tol=1e-2)
-    exact, rough = (point_at(mol, done.orbitals, Settings("pm", 2), t) for t in (math.inf, 0))
+    exact, rough = (point_at(mol, done.orbitals, CostSettings("pm", 2), t) for t in (math.inf, 0))
     vectors = np.random.default_rng(0).standard_normal((3, exact.gradient.size))
     expected = exact.hessian_product(vectors)
     error = np.linalg.norm(rough.hessian_product(vectors) - expected) / np.linalg.norm(expected)
@@ -119,7 +119,7 @@ def test_a_rough_hessian_is_close_and_a_converged_point_has_none():
 
 @pytest.mark.parametrize(
     ("name", "settings"),
-    [("water", SETTINGS[4]), ("water", SETTINGS[-1]), ("chain", Settings("pm", 2, "becke"))],
+    [("water", SETTINGS[4]), ("water", SETTINGS[-1]), ("chain", CostSettings("pm", 2, "becke"))],
 )
 def test_any_array_library(backend, name, settings):
     mol, occupied, _ = canonical(name, "sto-3g")

@@ -62,10 +62,10 @@ def test_complex_and_generalized_orbitals(method, is_complex, variant):
 @pytest.mark.parametrize(("method", "is_complex"), [("UKS", True), ("GKS", False), ("GKS", True)])
 def test_the_surrogate_of_complex_and_generalized_orbitals(method, is_complex):
     point, exact = displaced_point(mean_field(method, "b3lyp", basis="sto-3g"), is_complex)
-    field = surrogate_of(exact, "tensor", True, is_complex).model.at(point.determinant)
-    cheap = ScfPoint(point.determinant, field, point.basis, point.frame)
+    build = surrogate_of(exact, "tensor", True, is_complex).builder.at(point.determinant)
+    cheap = ScfPoint(point.determinant, build, point.metric, point.semicanonical)
     step = random_direction(point, seed=6)
-    np.testing.assert_allclose(field.fock, point.field.fock, atol=2e-3)
+    np.testing.assert_allclose(build.fock, point.build.fock, atol=2e-3)
     np.testing.assert_allclose(
         cheap.hessian_product(step[None]), point.hessian_product(step[None]), atol=2e-3
     )

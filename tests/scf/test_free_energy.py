@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.starting.ensembles import EnsembleStarter
-from otr_gpu.scf.frame import Basis
+from otr_gpu.scf.semicanonical import Metric
 from otr_gpu.scf.smearing.bath import Bath, Reservoir
 from otr_gpu.scf.smearing.distributions import Fermi, Gaussian
 from otr_gpu.scf.smearing.point import EnsemblePoint
@@ -15,10 +15,10 @@ SQUARE = "H 0 0 0; H 1.2 0 0; H 1.2 1.2 0; H 0 1.2 0"
 
 
 def displaced_point(mf, length=0.05):
-    exact = ExactModel(mf)
-    guess = EnsembleStarter.of(exact).from_guess()
-    ensemble = guess.occupy(exact.at_density(guess.density).fock)
-    point = EnsemblePoint(ensemble, exact.at(ensemble), Basis(exact.overlap, seed=0))
+    exact = ExactBuilder(mf)
+    starter = EnsembleStarter.of(exact)
+    ensemble = starter.occupy(exact.at_density(starter.from_guess().density).fock)
+    point = EnsemblePoint(ensemble, exact.at(ensemble), Metric(exact.overlap, seed=0))
     point = point.move(length * random_direction(point, seed=0))
     for _ in range(5):  # until the tails are seeded, so that a zero step stays in place
         point = point.move(0 * point.gradient)
@@ -29,7 +29,7 @@ def assert_derivatives(point, step=1e-3):
     """The entropy is smooth only while an occupation changes by less than its size."""
     assert np.linalg.norm(point.gradient) > 0.01
     sizes = []
-    for part in point.frame.determinant.sets:
+    for part in point.semicanonical.determinant.sets:
         pairs = np.outer(1 - part.occupations, part.occupations[: part.rotations.width])
         sizes.append(part.rotations.from_panel(np.sqrt(pairs)[None])[0])
     vectors = np.stack([random_direction(point, seed) for seed in (2, 3)]) * np.concatenate(sizes)
@@ -78,13 +78,13 @@ def test_equal_occupations_leave_no_change_of_density_out():
 @pytest.mark.slow
 def test_the_surrogate_follows_a_changing_number_of_orbitals(form):
     point, exact = displaced_point(mean_field("UKS", "b3lyp").smearing(0.02))
-    model = surrogate_of(exact, form, is_fine=True).model
+    model = surrogate_of(exact, form, is_fine=True).builder
     other, _ = displaced_point(mean_field("UKS", "b3lyp").smearing(0.05))
     assert other.determinant.channels[0].count > point.determinant.channels[0].count
     for start, end in ((point, other), (other, point)):
-        field = model.at(start.determinant).moved(end.determinant)
-        assert field.energy == pytest.approx(model.at(end.determinant).energy, abs=2e-5)
-        np.testing.assert_allclose(field.fock, end.field.fock, atol=2e-2)
+        build = model.at(start.determinant).moved(end.determinant)
+        assert build.energy == pytest.approx(model.at(end.determinant).energy, abs=2e-5)
+        np.testing.assert_allclose(build.fock, end.build.fock, atol=2e-2)
 
 
 @pytest.mark.parametrize("distribution", [Fermi(), Gaussian()])

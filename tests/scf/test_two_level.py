@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from otr_gpu.scf.field import TYPICAL_ERROR
+from otr_gpu.scf.fock import TYPICAL_ERROR
 from otr_gpu.scf.secant import SecantOperator
-from otr_gpu.scf.two_level import ExactScfPoint, Levels
+from otr_gpu.scf.two_level import DETERMINANT_POINTS, ExactScfPoint, Levels
 from tests.molecules import FORMS, displaced_point, mean_field, random_direction, surrogate_of
 
 
@@ -15,8 +15,8 @@ from tests.molecules import FORMS, displaced_point, mean_field, random_direction
 @pytest.mark.parametrize("form", FORMS)
 def test_corrected_surrogate(method, xc, form):
     point, exact = displaced_point(mean_field(method, xc))
-    levels = Levels(exact, surrogate_of(exact, form), point.basis)
-    first = ExactScfPoint(point.determinant, point.field, levels)
+    levels = Levels(exact, surrogate_of(exact, form), point.metric, DETERMINANT_POINTS)
+    first = ExactScfPoint(point.determinant, point.build, levels)
     second = first.surrogate().move(0.05 * random_direction(first, seed=7)).exact()
     surrogate = second.surrogate()
     assert surrogate.value == pytest.approx(second.value, abs=1e-11)
@@ -25,23 +25,27 @@ def test_corrected_surrogate(method, xc, form):
     curvature = sum(surrogate.move(sign * step).value - surrogate.value for sign in (1, -1))
     assert curvature == pytest.approx(surrogate.hessian_product(step[None])[0] @ step, rel=1e-4)
     # The secant pair makes it exact at the earlier build too.
-    earlier = surrogate.field.moved(first.determinant)
-    np.testing.assert_allclose(earlier.fock, first.field.fock, atol=1e-4)
+    earlier = surrogate.build.moved(first.determinant)
+    np.testing.assert_allclose(earlier.fock, first.build.fock, atol=1e-4)
 
 
 def test_a_surrogate_that_is_worse_than_it_claims_is_found_out():
     point, exact = displaced_point(mean_field("RHF"))
     honest = surrogate_of(exact, is_fine=True)
-    (term,) = honest.model.terms
-    weakened = replace(honest.model, terms=[replace(term, shares=[s / 2 for s in term.shares])])
+    (term,) = honest.builder.terms
+    weakened = replace(honest.builder, terms=[replace(term, shares=[s / 2 for s in term.shares])])
 
     def error_after_one_step(surrogate):
-        first = ExactScfPoint(point.determinant, point.field, Levels(exact, surrogate, point.basis))
+        first = ExactScfPoint(
+            point.determinant,
+            point.build,
+            Levels(exact, surrogate, point.metric, DETERMINANT_POINTS),
+        )
         step = -0.1 * first.gradient / first.hessian_diagonal
         return first.surrogate().move(step).exact().surrogate().hessian_error
 
     assert error_after_one_step(honest) == TYPICAL_ERROR
-    assert error_after_one_step(replace(honest, model=weakened)) > 0.1
+    assert error_after_one_step(replace(honest, builder=weakened)) > 0.1
 
 
 def test_secant_operator_is_symmetric_and_reproduces_its_pairs(backend):

@@ -9,7 +9,7 @@ from otr_gpu.solver.expansion import Expansion
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Status
 from otr_gpu.solver.run import Run
-from otr_gpu.solver.saddle.order import low_modes, order_of
+from otr_gpu.solver.saddle.order import modes_below, order_of
 from otr_gpu.solver.saddle.search import FixedOrderSearch, SaddleSearch
 
 
@@ -88,7 +88,7 @@ def test_a_fixed_order_passes_a_point_of_inflection():
     extra, run = np.polynomial.Polynomial([0.1, 0, 1, -1]).integ(), Run(Options())
     point = Polynomial(np.diag([0.0, -1, 2, 3]), np.array([-0.2, 0.1, 0.1, 0.1]), extra)
     assert SaddleSearch(run, point, "exact", run.options, anywhere).minimize(50) is Status.STALLED
-    _, modes = low_modes(run, Expansion(point, run.options, run.work["exact"]), 0.0)
+    modes = modes_below(run, Expansion(point, run.options, run.work["exact"]), 0.0).vectors
     search = FixedOrderSearch(run, point, "exact", run.options, anywhere, modes)
     assert search.minimize(50) is Status.STATIONARY
     assert search.model.point.position[0] == pytest.approx(extra.deriv().roots().real.max())

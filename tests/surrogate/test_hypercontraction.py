@@ -8,7 +8,7 @@ from pyscf import gto
 
 from otr_gpu import trust_region
 from otr_gpu.device.arrays import spans
-from otr_gpu.hosts.mean_field.levels.ingredients import PyscfIngredients
+from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.surrogate import interpolation
@@ -40,7 +40,7 @@ VARIANTS = {
 
 def ingredients_of(mf):
     resolution = Resolution.of(mf, is_fine=True)
-    return PyscfIngredients(mf, mf.get_ovlp(), resolution.auxmol, resolution.atom_grid), resolution
+    return PyscfProvider(mf, mf.get_ovlp(), resolution.auxmol, resolution.atom_grid), resolution
 
 
 @pytest.mark.parametrize("omega", [0, 0.4])
@@ -124,15 +124,17 @@ def test_each_kind_of_job_converges_in_a_few_builds(offer, variant):
 @pytest.mark.parametrize(("method", "is_complex"), [("RHF", True), ("GKS", False), ("GKS", True)])
 def test_complex_and_generalized_orbitals(method, is_complex):
     point, exact = displaced_point(mean_field(method, "b3lyp"), is_complex)
-    field = surrogate_of(exact, "hypercontracted", is_complex=is_complex).model.at(
+    build = surrogate_of(exact, "hypercontracted", is_complex=is_complex).builder.at(
         point.determinant
     )
-    cheap = ScfPoint(point.determinant, field, point.basis, point.frame)
+    cheap = ScfPoint(point.determinant, build, point.metric, point.semicanonical)
     step = random_direction(point, seed=6)[None]
-    np.testing.assert_allclose(field.fock, point.field.fock, atol=0.02)
+    np.testing.assert_allclose(build.fock, point.build.fock, atol=0.02)
     # With a common frame the products differ only by the response, which is a small part of them.
     nothing = SimpleNamespace(response=lambda _: lambda factors: [0 * part for part in factors])
-    bare = ScfPoint(point.determinant, nothing, point.basis, point.frame).hessian_product(step)
+    bare = ScfPoint(point.determinant, nothing, point.metric, point.semicanonical).hessian_product(
+        step
+    )
     ours, true = (one.hessian_product(step) - bare for one in (cheap, point))
     assert np.linalg.norm(ours - true) < 0.05 * np.linalg.norm(true)
 
@@ -141,9 +143,11 @@ def test_more_points_are_more_accurate_and_stay_within_their_number():
     point, exact = displaced_point(mean_field("RHF", basis="cc-pvdz"))
     step, errors = random_direction(point, seed=1)[None], []
     for points in (3, 5, 9):
-        model = surrogate_of(exact, "hypercontracted", points=points).model
+        model = surrogate_of(exact, "hypercontracted", points=points).builder
         assert len(model.terms[0].values) <= points * exact.mf.mol.nao
-        cheap = ScfPoint(point.determinant, model.at(point.determinant), point.basis, point.frame)
+        cheap = ScfPoint(
+            point.determinant, model.at(point.determinant), point.metric, point.semicanonical
+        )
         errors.append(np.linalg.norm(cheap.hessian_product(step) - point.hessian_product(step)))
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
@@ -155,6 +159,6 @@ def test_the_set_up_skips_distant_points_at_no_cost(monkeypatch):
     monkeypatch.setattr(interpolation, "_runs", lambda near: rows.append(near.mean()) or runs(near))
     for share in (interpolation._NEGLIGIBLE_SHARE, -1):
         monkeypatch.setattr(interpolation, "_NEGLIGIBLE_SHARE", share)
-        focks.append(surrogate_of(exact, "hypercontracted").model.at(point.determinant).fock)
+        focks.append(surrogate_of(exact, "hypercontracted").builder.at(point.determinant).fock)
     assert np.mean(rows[: len(rows) // 2]) < 0.7
     np.testing.assert_allclose(*focks, atol=2e-4)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from otr_gpu import trust_region
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.scf.point import ScfPoint
 from tests.molecules import FORMS, displaced_point, mean_field, surrogate_of, taylor_slopes
 
@@ -32,17 +32,17 @@ def test_it_changes_the_derivatives_as_pyscfs_does(method, model, settings, form
     soft = np.eye(point.gradient.size)[np.argsort(point.hessian_diagonal)[:12]]
 
     def derivatives(level):
-        here = ScfPoint(point.determinant, level.at(point.determinant), point.basis)
+        here = ScfPoint(point.determinant, level.at(point.determinant), point.metric)
         vectors = here.transport(soft, point)
         products = point.transport(here.hessian_product(vectors), here)
         return point.transport(here.gradient[None], here), products
 
-    exact = [ExactModel(mf) for mf in (gas, solvated(gas.copy(), model))]
-    cheap = [surrogate_of(level, form).model for level in exact]
+    exact = [ExactBuilder(mf) for mf in (gas, solvated(gas.copy(), model))]
+    cheap = [surrogate_of(level, form).builder for level in exact]
     for dry, wet, cheap_dry, cheap_wet in zip(*map(derivatives, exact + cheap), strict=True):
         error = np.linalg.norm(cheap_wet - cheap_dry - (wet - dry))
         assert error < 0.2 * np.linalg.norm(wet - dry)
-    on_surrogate = ScfPoint(point.determinant, cheap[1].at(point.determinant), point.basis)
+    on_surrogate = ScfPoint(point.determinant, cheap[1].at(point.determinant), point.metric)
     np.testing.assert_allclose(taylor_slopes(on_surrogate, (2e-2, 1e-2)), [2, 3], atol=0.3)
 
 

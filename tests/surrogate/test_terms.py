@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from pyscf import dft
 
-from otr_gpu.hosts.mean_field.levels.ingredients import PyscfIngredients, geometry_of
+from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider, geometry_of
 from otr_gpu.hosts.mean_field.levels.sizing import job_of, size_of
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution
 from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.frame import Basis
 from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.semicanonical import Metric
 from otr_gpu.surrogate import grid
 from otr_gpu.surrogate.assembly import assemble
 from otr_gpu.surrogate.choice import Plan
 from otr_gpu.surrogate.costs import Design, Form
-from otr_gpu.surrogate.model import CheapModel
+from otr_gpu.surrogate.model import CheapBuilder
 from tests.molecules import FORMS, displaced_point, mean_field, random_direction, surrogate_of
 
 CHAIN = "; ".join(
@@ -23,7 +23,9 @@ CHAIN = "; ".join(
 
 
 def cheap_point(point, model):
-    return ScfPoint(point.determinant, model.at(point.determinant), point.basis, point.frame)
+    return ScfPoint(
+        point.determinant, model.at(point.determinant), point.metric, point.semicanonical
+    )
 
 
 @pytest.mark.parametrize(
@@ -51,7 +53,7 @@ def test_surrogate_is_pyscf_with_the_same_fit_and_grid(method, xc, settings):
     if xc:
         mf.grids = dft.Grids(mf.mol).set(atom_grid=resolution.atom_grid).build()
     point, exact = displaced_point(mf)
-    cheap = cheap_point(point, surrogate_of(exact, is_fine=True).model)
+    cheap = cheap_point(point, surrogate_of(exact, is_fine=True).builder)
     vectors = np.stack([random_direction(point, seed) for seed in (1, 2)])
     assert cheap.value == pytest.approx(point.value, abs=2e-4)
     np.testing.assert_allclose(cheap.gradient, point.gradient, atol=1e-4)
@@ -70,7 +72,7 @@ def test_values_that_find_no_room_are_recomputed(method, xc):
     point, exact = displaced_point(mean_field(method, xc, atom=CHAIN))
     vector, outcomes = random_direction(point, seed=1)[None], []
     for budget in (np.inf, 1e6, 0):
-        model = surrogate_of(exact, cache=budget).model
+        model = surrogate_of(exact, cache=budget).builder
         blocks = model.terms[1].grid.blocks
         cached = [block.cached.nbytes for block in blocks if block.cached is not None]
         assert sum(cached) <= budget
@@ -81,7 +83,7 @@ def test_values_that_find_no_room_are_recomputed(method, xc):
 
 def test_a_block_of_the_grid_keeps_only_the_aos_nearby():
     _, exact = displaced_point(mean_field("RKS", atom=CHAIN))
-    blocks = surrogate_of(exact).model.terms[1].grid.blocks
+    blocks = surrogate_of(exact).builder.terms[1].grid.blocks
     sizes = [len(block.kept) for block in blocks]
     assert max(block.span.stop - block.span.start for block in blocks) <= grid.BLOCK_SIZE
     assert np.mean(sizes) < 0.6 * exact.mf.mol.nao
@@ -107,11 +109,11 @@ def test_the_set_up_and_the_terms_are_array_api_code(backend, method, xc, form):
     mf, resolution = exact.mf, Resolution.of(exact.mf, is_fine=False)
     job = job_of(mf, size_of(mf, mf.mol.nao, False), resolution, exact.overlap)
     plan = Plan(Design(Form[form.upper()], 10), 0, 0, 1e5, np.inf)
-    ingredients = PyscfIngredients(mf, exact.overlap, resolution.auxmol, resolution.atom_grid)
-    bare = CheapModel(exact.core_hamiltonian, exact.overlap, 0.0, [])
-    model = assemble(ingredients, job, plan, bare).model
-    bare = CheapModel(backend.put(bare.core_hamiltonian), backend.put(bare.overlap), 0.0, [])
-    moved = assemble(Relocated(ingredients, backend), job, plan, bare).model
+    ingredients = PyscfProvider(mf, exact.overlap, resolution.auxmol, resolution.atom_grid)
+    bare = CheapBuilder(exact.core_hamiltonian, exact.overlap, 0.0, [])
+    model = assemble(ingredients, job, plan, bare).builder
+    bare = CheapBuilder(backend.put(bare.core_hamiltonian), backend.put(bare.overlap), 0.0, [])
+    moved = assemble(Relocated(ingredients, backend), job, plan, bare).builder
     host = point.determinant
     determinant = Determinant.from_orbitals(
         host.reference,
@@ -119,8 +121,8 @@ def test_the_set_up_and_the_terms_are_array_api_code(backend, method, xc, form):
         [part.occupations for part in host.sets],
         [part.irreps for part in host.sets],
     )
-    there = ScfPoint(determinant, moved.at(determinant), Basis(moved.overlap, seed=0))
-    here = ScfPoint(host, model.at(host), point.basis)
+    there = ScfPoint(determinant, moved.at(determinant), Metric(moved.overlap, seed=0))
+    here = ScfPoint(host, model.at(host), point.metric)
     step = 0.1 * random_direction(here, seed=1)
     here, there = here.move(step), there.move(backend.put(step))
     assert there.value == pytest.approx(here.value, abs=1e-4)

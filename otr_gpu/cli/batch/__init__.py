@@ -14,8 +14,8 @@ from otr_gpu.cli.batch.ledger import open_ledger
 from otr_gpu.cli.batch.tally import Tally
 from otr_gpu.cli.batch.worker import failure
 from otr_gpu.cli.display import Display, display_on
-from otr_gpu.cli.extras import require_extra
 from otr_gpu.cli.writing import files
+from otr_gpu.jobs.extras import require_extra
 from otr_gpu.jobs.settings import Settings
 
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from otr_gpu.cli import flags
 from otr_gpu.cli.display import printable
-from otr_gpu.cli.geometry import SUFFIXES, format_of, read_frames
-from otr_gpu.cli.geometry.text import STANDARD_INPUT, name_of
 from otr_gpu.jobs.settings import Settings, Task
 from otr_gpu.jobs.structure import Structure
+from otr_gpu.readers import SUFFIXES, format_of, read_frames
+from otr_gpu.readers.text import STANDARD_INPUT, name_of
 
 # These do not change a finished result, so changing them repeats nothing.
 _RESOURCES = ("device", "max_memory", "threads", "max_cycle")

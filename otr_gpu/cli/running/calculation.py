@@ -12,17 +12,17 @@ from threadpoolctl import threadpool_limits
 
 from otr_gpu.cli import signals
 from otr_gpu.cli.display import Display
-from otr_gpu.cli.running import activities, resuming
+from otr_gpu.cli.running import activities
 from otr_gpu.cli.running.checkpointing import Best, CheckpointFile, Latest, Reached
+from otr_gpu.hosts import report
 from otr_gpu.hosts.installation import choose_device
-from otr_gpu.hosts.mean_field.reporting import report
 from otr_gpu.jobs import derivatives, methods, resources, runs
 from otr_gpu.jobs.checkpoint import read_checkpoint
 from otr_gpu.jobs.excitations import Ground
+from otr_gpu.jobs.geometry_optimization import GeometryPath
 from otr_gpu.jobs.molecule import build_molecule, geometry_warning
 from otr_gpu.jobs.orbitals import Orbitals, deferred_orbitals, density_guess
 from otr_gpu.jobs.properties import Properties, properties_of
-from otr_gpu.jobs.relaxation import GeometryPath
 from otr_gpu.jobs.settings import Settings, Task
 from otr_gpu.jobs.structure import Structure, formula
 from otr_gpu.solver.results import Iteration
@@ -159,7 +159,7 @@ class Calculation:
         """Begin with a geometry of which nothing is known."""
         plain = methods.build_mean_field(mol, self.settings)
         with signals.held():
-            self.mol, self._plain, self.best, self._runs = mol, plain, Best(), 0
+            self.mol, self._plain, self.best = mol, plain, Best()
             self.mf: Any = None
             self.history: list[Step] = []
             self.properties: Properties | None = None
@@ -246,14 +246,16 @@ class Calculation:
     def _ground_state(self) -> Any:
         if self.checkpoint is None or self.resumed is None:
             return self._runner().from_guess(self._density)
-        return resuming.resume(self._runner(), self.checkpoint, self._density, self.display.say)
+        file = self.checkpoint
+        return self._runner().resumed(
+            self.resumed.orbitals(), file.status, file.forked, self._density
+        )
 
     def _observe(self, iteration: Iteration, point: Any) -> None:
-        # A second run, from the guess, is the unbroken one.
-        self._runs += iteration.number == 0
-        if self.checkpoint and self.resumed and self._runs == 1:
-            accepted = (s.iteration for s in reversed(self.history) if s.iteration.accepted)
-            self.checkpoint.forked |= resuming.is_fork(next(accepted, None), iteration)
+        if self.checkpoint:
+            self.checkpoint.forked |= iteration.kind == "escape"
+            if self.resumed and iteration.kind == "start" and iteration.number:
+                self._keep_resumed_minimum()
         with signals.held():  # a step that the history has is also one that can be saved
             self.history.append(Step(iteration, self._seconds()))
             self.best.offer(iteration, deferred_orbitals(point))
@@ -261,6 +263,15 @@ class Calculation:
             self._keep(lambda: checkpoint.update(self.best.point))
         self._show(iteration)
         signals.stop_if_received()
+
+    def _keep_resumed_minimum(self) -> None:
+        """The search looks further only from a minimum. Saved as one, it ends a job whose time
+        limit is too short for that."""
+        file, settings = self.checkpoint, self.settings
+        is_plain = settings.starts == 1 and not (self.ground or self.task.opt)
+        starts = sum(step.iteration.kind == "start" for step in self.history)
+        if file and is_plain and starts == 1 and (point := self.best.exact):
+            self._keep(lambda: file.save(point, "minimum"))
 
     def _show(self, iteration: Iteration) -> None:
         if iteration.number == 0:

@@ -14,9 +14,9 @@ from otr_gpu.cli import signals
 from otr_gpu.cli.writing import files
 from otr_gpu.jobs.checkpoint import Checkpoint, RunState, checkpoint_bytes, read_checkpoint
 from otr_gpu.jobs.excitations import Ground
+from otr_gpu.jobs.geometry_optimization import GeometryPath
 from otr_gpu.jobs.methods import reference_for
 from otr_gpu.jobs.orbitals import Orbitals
-from otr_gpu.jobs.relaxation import GeometryPath
 from otr_gpu.jobs.settings import HAMILTONIAN, OCCUPATIONS, Settings
 from otr_gpu.jobs.stored_molecule import difference
 from otr_gpu.solver.results import Iteration

@@ -16,7 +16,7 @@ from otr_gpu.hosts import symmetrize
 from otr_gpu.hosts.localization.calculation import localize
 from otr_gpu.hosts.localization.cube import cube_text
 from otr_gpu.hosts.localization.moments import centres_and_spreads
-from otr_gpu.hosts.localization.settings import Settings
+from otr_gpu.hosts.localization.settings import CostSettings
 from otr_gpu.hosts.localization.spaces import Space, joined, spaces_of
 from otr_gpu.hosts.molden import molden_text
 from otr_gpu.jobs.orbitals import Orbitals
@@ -37,7 +37,7 @@ class _Part:
 
 
 class Localized:
-    def __init__(self, calculation: Calculation, settings: Settings, which: str) -> None:
+    def __init__(self, calculation: Calculation, settings: CostSettings, which: str) -> None:
         self._calculation, self._settings = calculation, settings
         self._mol, self._display = calculation.mol, calculation.display
         orbitals = Orbitals.of(calculation.mf)

@@ -12,9 +12,15 @@ from otr_gpu.cli.running.calculation import Calculation
 from otr_gpu.cli.running.checkpointing import Latest
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.device.detect import release_memory
+from otr_gpu.jobs.geometry_optimization import (
+    SAME_PLACE,
+    GeometryPath,
+    GeometryStep,
+    least_overlap,
+    relax,
+)
 from otr_gpu.jobs.molecule import build_molecule
 from otr_gpu.jobs.orbitals import Orbitals
-from otr_gpu.jobs.relaxation import SAME_PLACE, GeometryPath, GeometryStep, least_overlap, relax
 from otr_gpu.jobs.runs import energy_of, is_reached
 from otr_gpu.jobs.settings import Settings, Task
 from otr_gpu.jobs.structure import Structure
@@ -41,7 +47,7 @@ class Optimization(Calculation):
         self.path = (self.checkpoint and self.checkpoint.geometry_path) or self._new_path()
         self.after_step: Callable[[], None] = lambda: None
         self._earlier: tuple[Any, Orbitals] | None = None
-        self._carryover: Any = None
+        self._reusable: Any = None
         self.builds, self.has_ended = 0, False
 
     def run(self) -> "Optimization":
@@ -100,7 +106,7 @@ class Optimization(Calculation):
 
     def _solve_at(self, positions: HostArray) -> None:
         if self.mf is not None:
-            self._earlier, self._carryover = (self.mol, Orbitals.of(self.mf)), self.mf._carryover
+            self._earlier, self._reusable = (self.mol, Orbitals.of(self.mf)), self.mf._reusable
         if self._earlier is not None:
             pairs = zip(self.structure.atoms, positions.tolist(), strict=True)
             atoms = tuple(replace(atom, position=tuple(place)) for atom, place in pairs)
@@ -122,7 +128,7 @@ class Optimization(Calculation):
             return super()._optimized()
         if self.settings.excite:
             self.best = Latest()
-        return self._runner().following(self._earlier[1], self._carryover)
+        return self._runner().following(self._earlier[1], self._reusable)
 
     def _may_save(self) -> bool:
         """A resumed run takes the saved orbitals for the excited state, so they must be that."""

@@ -5,8 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from otr_gpu.cli.extras import require_extra
 from otr_gpu.cli.writing.record import Record
+from otr_gpu.jobs.extras import require_extra
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _STYLES: dict[str, dict[str, Any]] = {

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import otr_gpu
 from otr_gpu.cli.display import print_result
-from otr_gpu.hosts.mean_field.reporting.records import Audit, Minimum
 from otr_gpu.jobs.settings import Settings
 from otr_gpu.jobs.structure import BOHR, Structure, formula
+from otr_gpu.scf.results import Audit, Minimum
 from otr_gpu.solver.results import Status, Verdict
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ def _excitation(calculation: "Calculation") -> Record | None:
         return None
     is_vertical = mf.converged and not calculation.task.opt
     energy = float(mf.e_tot) - ground.energy if is_vertical else None
-    purified = None if triplet is None else 2 * float(mf.e_tot) - triplet - ground.energy
+    purified = None if triplet is None else ground.purified(float(mf.e_tot), triplet)
     return {
         "order": mf.result.order,
         "overlap": mf.result.overlap,

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from otr_gpu.cli.writing.record import ELECTRON_VOLTS, Record
-from otr_gpu.hosts.mean_field.reporting import report
+from otr_gpu.hosts import report
 from otr_gpu.solver.results import Status
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from pyscf.lib import logger
 
 from otr_gpu.casscf.axial import Axis
 from otr_gpu.casscf.point import CasPoint
+from otr_gpu.hosts import report
 from otr_gpu.hosts.casscf.outcome import Progress
 from otr_gpu.hosts.casscf.request import given_states, orbital_kinds, problem_of
-from otr_gpu.hosts.mean_field.reporting import report
 from otr_gpu.solver.api import minimize_within
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.protocols import Point

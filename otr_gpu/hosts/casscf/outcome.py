@@ -9,9 +9,9 @@ from pyscf.lib import logger
 
 from otr_gpu.casscf.point import CasPoint
 from otr_gpu.device.arrays import HostArray
+from otr_gpu.hosts import report
 from otr_gpu.hosts.casscf.labels import labelled
 from otr_gpu.hosts.casscf.support import has_symmetry, is_averaged, solvers_of, weights_of
-from otr_gpu.hosts.mean_field.reporting import report
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Result
 

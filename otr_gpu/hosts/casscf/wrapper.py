@@ -4,31 +4,32 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from pyscf import lib
 from pyscf.lib import logger
 from pyscf.mcscf import casci_symm, mc1step, mc1step_symm
 
+from otr_gpu.hosts import report
 from otr_gpu.hosts.casscf import atoms, support
 from otr_gpu.hosts.casscf.calculation import optimize
 from otr_gpu.hosts.casscf.labels import symmetry_adapted
 from otr_gpu.hosts.casscf.outcome import finish
-from otr_gpu.hosts.mean_field import copies
-from otr_gpu.hosts.mean_field.reporting import report
+from otr_gpu.hosts.mixin import TrustRegion
 from otr_gpu.solver.options import Options
-from otr_gpu.solver.results import Result, Status
+from otr_gpu.solver.results import Status
 
 
-class TrustRegionCASSCF:
+class TrustRegionCASSCF(TrustRegion):
     """A CASSCF that is optimized by otr_gpu. `result` is the Result of its last run."""
 
-    __name_mixin__ = "TrustRegion"
-    _outcome: tuple[str, Result] | None = None
+    _unpickled = ("_outcome",)  # it holds the integrals
 
-    @property
-    def result(self) -> Result | None:
-        """None before a run, and after a change that it does not cover, as by `density_fit()`."""
-        name, result = self._outcome or ("", None)
-        return result if name == type(self).__name__ else None
+    @staticmethod
+    def _independent_copy(mc: Any, /) -> Any:
+        """A run leaves its energies and symmetry labels on the CI solvers."""
+        duplicate = mc.copy()
+        duplicate.fcisolver = mc.fcisolver.copy()
+        if hasattr(mc.fcisolver, "fcisolvers"):
+            duplicate.fcisolver.fcisolvers = [solver.copy() for solver in mc.fcisolver.fcisolvers]
+        return duplicate
 
     def kernel(
         self: Any,
@@ -53,7 +54,7 @@ class TrustRegionCASSCF:
             support.require_valid_orbitals(self, mo_coeff)
         if atoms.is_spherical(self):
             atoms.number_irreps(self)
-        self._outcome, self.converged = None, False
+        self.result, self.converged = None, False
         stock = mc1step_symm.SymAdaptedCASSCF if symmetric else mc1step.CASSCF
         answer = stock.kernel(self, mo_coeff, ci0, callback, _drive)
         fine = self.result.status in (Status.MINIMUM, Status.STATIONARY)
@@ -71,30 +72,13 @@ class TrustRegionCASSCF:
             return casci_symm.eig(matrix, labels)
         return super()._eig(matrix, start, stop, labels)  # type: ignore[misc]
 
-    def reset(self: Any, mol: Any = None) -> Any:
-        self._outcome = None
-        super().reset(mol)  # type: ignore[misc]
-        return self
-
-    def undo_trust_region(self: Any) -> Any:
-        """Return the plain CASSCF, with the orbitals, CI vectors and energies that this one has."""
-        plain = lib.view(_independent_copy(self), lib.drop_class(type(self), TrustRegionCASSCF))
-        for name in ("_outcome", "_trust_region_options"):
-            vars(plain).pop(name, None)
-        return plain
-
-    def __reduce_ex__(self: Any, protocol: Any) -> Any:
-        """A pickle or a deep copy leaves out the callbacks, and `result` with its integrals."""
-        return copies.reduced(self, _outcome=None)
-
 
 def _drive(mc: Any, _: Any, *, ci0: Any, callback: Any, **__: Any) -> tuple[Any, ...]:
     """Stand in for PySCF's driver. Its other arguments are on `mc` too."""
     ci0 = mc.ci if ci0 is None else ci0
     if support.has_symmetry(mc):
         _refresh_labels(mc, ci0)
-    result = optimize(mc, ci0, mc._trust_region_options, callback)
-    mc._outcome = (type(mc).__name__, result)
+    mc.result = result = optimize(mc, ci0, mc._trust_region_options, callback)
     work = result.exact
     logger.info(mc, "%d integral transformations, %d Hessian products", work.points, work.products)
     return finish(mc, result)
@@ -111,17 +95,4 @@ def wrap(mc: Any, options: Mapping[str, Any]) -> Any:
     """Return a copy of `mc` with TrustRegionCASSCF mixed in. Wrapping again updates the options."""
     support.require_supported(mc)
     Options.from_keywords(options)  # a mistake shows now, not after the integrals are built
-    wrapped = _independent_copy(mc)
-    wrapped._trust_region_options = {**getattr(mc, "_trust_region_options", {}), **options}
-    if not isinstance(wrapped, TrustRegionCASSCF):
-        lib.set_class(wrapped, (TrustRegionCASSCF, type(wrapped)))
-    return wrapped
-
-
-def _independent_copy(mc: Any) -> Any:
-    """A run leaves its energies and symmetry labels on the CI solvers."""
-    duplicate = mc.copy()
-    duplicate.fcisolver = mc.fcisolver.copy()
-    if hasattr(mc.fcisolver, "fcisolvers"):
-        duplicate.fcisolver.fcisolvers = [solver.copy() for solver in mc.fcisolver.fcisolvers]
-    return duplicate
+    return TrustRegionCASSCF._wrap(mc, options)

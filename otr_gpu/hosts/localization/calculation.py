@@ -8,13 +8,17 @@ from otr_gpu.hosts.localization.guess import atomic_rotation
 from otr_gpu.hosts.localization.inputs import checked_orbitals, require_atoms
 from otr_gpu.hosts.localization.moments import centres_and_spreads
 from otr_gpu.hosts.localization.problem import Builder
-from otr_gpu.hosts.localization.settings import Settings
+from otr_gpu.hosts.localization.settings import CostSettings
 from otr_gpu.localization.driver import optimize, solver_options
 from otr_gpu.localization.results import Localization
 
 
 def localize(
-    mol: Any, orbitals: Array, settings: Settings, guess: str | None, keywords: Mapping[str, Any]
+    mol: Any,
+    orbitals: Array,
+    settings: CostSettings,
+    guess: str | None,
+    keywords: Mapping[str, Any],
 ) -> Localization:
     start, like = checked_orbitals(mol, orbitals)
     require_atoms(mol)

@@ -8,7 +8,7 @@ import numpy as np
 from otr_gpu.device.arrays import Array, HostArray, to_device
 from otr_gpu.hosts.localization import charges, moments, repulsion
 from otr_gpu.hosts.localization.inputs import free_memory, require_memory
-from otr_gpu.hosts.localization.settings import Settings
+from otr_gpu.hosts.localization.settings import CostSettings
 from otr_gpu.localization import costs
 from otr_gpu.localization.operators import DenseCharges, DenseOperators, FactoredCharges, Operators
 
@@ -31,7 +31,7 @@ class Builder:
         self._free = free_memory(max_memory)
         self._work = 8 * (subspace_size + _WORK_MATRICES) * self._size**2
 
-    def build(self, settings: Settings) -> tuple[costs.Cost, Operators]:
+    def build(self, settings: CostSettings) -> tuple[costs.Cost, Operators]:
         if not self._size:
             return costs.PowerSum(), DenseOperators(self._elements([]))
         if settings.cost == "pm":
@@ -47,7 +47,7 @@ class Builder:
     def exact_repulsion_fits(self) -> bool:
         return self._exact_repulsion_bytes() <= self._free
 
-    def _moments(self, settings: Settings) -> tuple[costs.Cost, Operators]:
+    def _moments(self, settings: CostSettings) -> tuple[costs.Cost, Operators]:
         mol, orbitals, exponent = self._mol, self._orbitals, settings.exponent
         fourth = settings.cost == "fourth-moment"
         integrals = 8 * (80 if fourth else 8) * mol.nao**2
@@ -61,7 +61,7 @@ class Builder:
             cost, matrices = costs.PowerSum(offset=float(np.trace(matrices[3]))), matrices[:3]
         return cost, DenseOperators(self._elements(matrices))
 
-    def _charges(self, settings: Settings) -> Operators:
+    def _charges(self, settings: CostSettings) -> Operators:
         mol, orbitals, task = self._mol, self._orbitals, f"Pipek-Mezey for {self._size} orbitals"
         if settings.charges != "becke":
             sides = 2 if settings.charges in ("mulliken", "iao-biorth") else 1

@@ -11,7 +11,7 @@ _ALIASES = {"foster-boys": "boys", "pipek-mezey": "pm", "edmiston-ruedenberg": "
 
 
 @dataclass(frozen=True)
-class Settings:
+class CostSettings:
     cost: str
     exponent: float
     charges: str = "becke"
@@ -26,7 +26,7 @@ class Settings:
     @classmethod
     def from_arguments(
         cls, cost: str, charges: str | None, exponent: float | None, density_fit: bool | None
-    ) -> "Settings":
+    ) -> "CostSettings":
         """Fill in the defaults, and refuse what the cost would ignore."""
         cost = _one_of(COSTS, cost, "cost")
         for name, value, applies in (

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import lib, lo
+from pyscf import lo
 from pyscf.lib import logger
 from pyscf.tools import mo_mapping
 
@@ -14,25 +14,23 @@ from otr_gpu.device.arrays import Array, HostArray, to_device
 from otr_gpu.hosts.localization.guess import atomic_rotation
 from otr_gpu.hosts.localization.inputs import checked_orbitals, require_atoms
 from otr_gpu.hosts.localization.problem import Builder
-from otr_gpu.hosts.localization.settings import Settings
-from otr_gpu.hosts.mean_field import copies
+from otr_gpu.hosts.localization.settings import CostSettings
+from otr_gpu.hosts.mixin import TrustRegion
 from otr_gpu.localization.costs import Cost, PowerSum
 from otr_gpu.localization.driver import optimize, solver_options
 from otr_gpu.localization.operators import Operators
 from otr_gpu.solver.options import Options
-from otr_gpu.solver.results import Iteration, Result
+from otr_gpu.solver.results import Iteration
 
 _COSTS = {lo.Boys: "boys", lo.PM: "pm", lo.ER: "er"}
 _DEFINING_METHODS = ("cost_function", "get_grad", "gen_g_hop", "get_jk", "get_proj_data")
 _STEPS_PER_CYCLE = 10  # one of PySCF's cycles takes up to 20 steps
 
 
-class TrustRegionLocalizer:
+class TrustRegionLocalizer(TrustRegion):
     """A localizer that is optimized by otr_gpu. `result` is the Result of its last run."""
 
-    __name_mixin__ = "TrustRegion"
     _keys = frozenset({"result", "max_memory"})
-    result: Result | None = None
 
     def kernel(
         self: Any,
@@ -61,27 +59,12 @@ class TrustRegionLocalizer:
         announce("localization cost = %.12g: %s", cost, result.status.message)
         return self.mo_coeff
 
-    def undo_trust_region(self: Any) -> Any:
-        """Return a copy that is the plain localizer again, with the present orbitals."""
-        plain = lib.view(self, lib.drop_class(type(self), TrustRegionLocalizer))
-        vars(plain).pop("result", None)
-        del plain._trust_region_options
-        return plain
-
-    def __reduce_ex__(self: Any, protocol: Any) -> Any:
-        """A pickle or a deep copy leaves out the callback."""
-        return copies.reduced(self)
-
 
 def wrap(localizer: Any, options: Mapping[str, Any]) -> Any:
     """Return a copy of `localizer` with TrustRegionLocalizer mixed in."""
-    wrapped = localizer.copy()
-    options = {**getattr(localizer, "_trust_region_options", {}), **options}
-    wrapped._trust_region_options = options
+    wrapped = TrustRegionLocalizer._wrap(localizer, options)
     _settings_of(wrapped)  # a mistake shows now, not at the run
-    Options.from_keywords(_solver_keywords(wrapped))
-    if not isinstance(wrapped, TrustRegionLocalizer):
-        lib.set_class(wrapped, (TrustRegionLocalizer, type(wrapped)))
+    Options.from_keywords(wrapped._trust_region_options, others=("density_fit",))
     return wrapped
 
 
@@ -95,8 +78,8 @@ def _overrides(localizer: Any, stock: type, name: str) -> bool:
     return getattr(method, "__func__", method) is not getattr(stock, name, None)
 
 
-def _settings_of(localizer: Any) -> Settings:
-    name = type(localizer).__name__
+def _settings_of(localizer: Any) -> CostSettings:
+    name = type(localizer).__name__.removeprefix(TrustRegion.__name_mixin__)
     stock = next((known for known in _COSTS if isinstance(localizer, known)), None)
     if stock is None or isinstance(localizer, lo.boys.OrbitalLocalizerComplex):
         raise NotImplementedError(f"{name} is not supported; use lo.Boys, lo.PM or lo.ER")
@@ -108,9 +91,9 @@ def _settings_of(localizer: Any) -> Settings:
             )
     density_fit = localizer._trust_region_options.get("density_fit")
     if stock is not lo.PM:
-        return Settings.from_arguments(_COSTS[stock], None, None, density_fit)
+        return CostSettings.from_arguments(_COSTS[stock], None, None, density_fit)
     charges = None if _has_own_charges(localizer) else localizer.pop_method
-    settings = Settings.from_arguments("pm", charges, localizer.exponent, density_fit)
+    settings = CostSettings.from_arguments("pm", charges, localizer.exponent, density_fit)
     return replace(settings, minao=localizer.minao)
 
 
@@ -121,7 +104,7 @@ def _has_own_charges(localizer: Any) -> bool:
 
 
 def _problem(
-    localizer: Any, builder: Builder, settings: Settings, start: HostArray, log: Any
+    localizer: Any, builder: Builder, settings: CostSettings, start: HostArray, log: Any
 ) -> tuple[Cost, Operators]:
     if _has_own_charges(localizer) and start.size:
         matrices = np.asarray(localizer.atomic_pops(localizer.mol, start)).real
@@ -147,7 +130,7 @@ def _guess(localizer: Any, orbitals: HostArray) -> HostArray:
 def _options(
     localizer: Any,
     size: int,
-    settings: Settings,
+    settings: CostSettings,
     callback: Callable[[dict[str, Any]], object] | None,
     log: Any,
 ) -> Options:

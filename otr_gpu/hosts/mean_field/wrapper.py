@@ -3,47 +3,40 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pyscf import lib
 from pyscf.lib import logger
 
+from otr_gpu.hosts import report
 from otr_gpu.hosts.mean_field import copies
 from otr_gpu.hosts.mean_field.backends import backend_of
-from otr_gpu.hosts.mean_field.calculation import Calculation
 from otr_gpu.hosts.mean_field.checking.stability import stability
-from otr_gpu.hosts.mean_field.levels.carryover import Carryover
+from otr_gpu.hosts.mean_field.driver import run_scf
+from otr_gpu.hosts.mean_field.levels.reuse import Reusable
 from otr_gpu.hosts.mean_field.objects import conversion
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
 from otr_gpu.hosts.mean_field.objects.refusals import require_supported, require_valid_settings
 from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_on_gpu
-from otr_gpu.hosts.mean_field.reporting import report
-from otr_gpu.hosts.mean_field.reporting.records import ScfResult
-from otr_gpu.hosts.mean_field.settings import Settings
-from otr_gpu.hosts.mean_field.starting.states import State
+from otr_gpu.hosts.mean_field.options import ScfOptions
+from otr_gpu.hosts.mean_field.starting.arguments import Arguments
+from otr_gpu.hosts.mean_field.starting.states import WantedState
+from otr_gpu.hosts.mixin import TrustRegion
+from otr_gpu.scf.results import ScfResult
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Status
 
-_OWN_ATTRIBUTES = (
-    "_outcome",
-    "_trust_region_options",
-    "_surrogate_description",
-    "_carryover",
-    "_state",
-)
 
+class TrustRegionSCF(TrustRegion):
+    """A mean field that is optimized by otr_gpu. `result` is the ScfResult of its last run."""
 
-class TrustRegionSCF:
-    """A mean field that is optimized by otr_gpu. `result` is the Result of its last run."""
-
-    __name_mixin__ = "TrustRegion"
-    _outcome: tuple[str, ScfResult] | None = None
-    _carryover: Carryover | None = None
-    _state: State | None = None
-
-    @property
-    def result(self) -> ScfResult | None:
-        """None before a run, and after a conversion such as `to_uhf()`, which it does not cover."""
-        name, result = self._outcome or ("", None)
-        return result if name == type(self).__name__ else None
+    _own_attributes = (
+        *TrustRegion._own_attributes,
+        "_surrogate_description",
+        "_reusable",
+        "_state",
+    )
+    _unpickled = ("_reusable",)
+    _independent_copy = staticmethod(copies.independent_copy)
+    _reusable: Reusable | None = None
+    _state: WantedState | None = None
 
     def kernel(
         self: Any,
@@ -58,14 +51,11 @@ class TrustRegionSCF:
         Start from `kernel(dm0)` as in plain PySCF, or from `kernel(mo_coeff, mo_occ)` as with
         `newton()`. Without either, orbitals on the object are used, or else `init_guess`.
         """
-        if mo_occ is not None and mo_coeff is None:
-            dm0, mo_coeff = None, self.mo_coeff if dm0 is None else dm0
-        if dm0 is not None and mo_coeff is not None:
-            raise ValueError("give either dm0 or mo_coeff, not both")
-        if mo_coeff is not None and mo_occ is None:
-            mo_occ = self.mo_occ
-        if (mo_coeff is None) != (mo_occ is None):
-            raise ValueError("a start from orbitals needs both mo_coeff and mo_occ")
+        return self._kernel(Arguments.of(self, dm0, mo_coeff, mo_occ), dump_chk)
+
+    scf = kernel
+
+    def _kernel(self: Any, arguments: Arguments, dump_chk: bool = True) -> float:
         require_supported(self)
         require_valid_settings(self)
         backend = backend_of(self)
@@ -75,10 +65,8 @@ class TrustRegionSCF:
         self.build(self.mol)
         self.pre_kernel({"mf": self, "mol": self.mol})
 
-        settings = Settings.from_keywords(self._trust_region_options)
         with backend.running(self):
-            result = Calculation(self, settings, dump_chk).solve(dm0, mo_coeff, mo_occ)
-        self._outcome = (type(self).__name__, result)
+            self.result = result = run_scf(self, arguments, dump_chk)
 
         logger.info(self, "%s", report.work_line(result))
         logger.timer(self, "SCF", *clock)
@@ -88,8 +76,6 @@ class TrustRegionSCF:
         }
         self.post_kernel({"mf": self, "mol": self.mol, "scf_conv": self.converged, **outcome})
         return self.e_tot
-
-    scf = kernel
 
     def stability(
         self: Any,
@@ -105,21 +91,10 @@ class TrustRegionSCF:
 
         `tol`, the tolerance of PySCF's own eigensolver, has no effect.
         """
-        options = dict(Settings.from_keywords(self._trust_region_options).solver)
+        options = dict(ScfOptions.from_keywords(self._trust_region_options).solver)
         if nroots is not None:
             options["stability_roots"] = max(nroots, Options.stability_roots)
         return stability(self, options, internal, external, verbose, return_status)
-
-    def reset(self: Any, mol: Any = None) -> Any:
-        self._outcome = None
-        return super().reset(mol)  # type: ignore[misc]
-
-    def undo_trust_region(self: Any) -> Any:
-        """Return the plain mean field, with the orbitals and the energy that this one has."""
-        plain = lib.view(self, lib.drop_class(type(self), TrustRegionSCF))
-        for name in _OWN_ATTRIBUTES:
-            vars(plain).pop(name, None)
-        return plain
 
     def to_gpu(self: Any) -> Any:
         """Return the gpu4pyscf counterpart, with the same options and no `result`."""
@@ -134,10 +109,6 @@ class TrustRegionSCF:
     def _transfer_attrs_(self: Any, dst: Any) -> Any:
         """`to_ks()` and `to_hf()` build a new object, and end here."""
         return wrap(super()._transfer_attrs_(dst), self._trust_region_options)  # type: ignore[misc]
-
-    def __reduce_ex__(self: Any, protocol: Any) -> Any:
-        """Like PySCF's own `callback`, ours is left out of a pickle or a deep copy."""
-        return copies.reduced(self, _carryover=None)
 
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[misc]
@@ -167,11 +138,7 @@ def _announce(mf: Any, result: ScfResult) -> None:
 def wrap(mf: Any, options: Mapping[str, Any]) -> Any:
     """Return a copy of `mf` with TrustRegionSCF mixed in. Wrapping again updates the options."""
     require_supported(mf)
-    options = {**getattr(mf, "_trust_region_options", {}), **options}
-    Settings.from_keywords(options)  # a mistake shows now, not after the integrals are built
-    wrapped = copies.independent_copy(mf)
+    wrapped = TrustRegionSCF._wrap(mf, options)
+    ScfOptions.from_keywords(wrapped._trust_region_options)  # a mistake shows now, not at the run
     copies.separate_temporary_checkpoint(wrapped)
-    wrapped._trust_region_options = options
-    if not isinstance(wrapped, TrustRegionSCF):
-        lib.set_class(wrapped, (TrustRegionSCF, type(wrapped)))
     return wrapped

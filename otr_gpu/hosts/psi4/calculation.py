@@ -7,11 +7,11 @@ import numpy as np
 from psi4 import core
 from psi4.driver import p4util
 
-from otr_gpu.hosts.mean_field.reporting import report
+from otr_gpu.hosts import report
 from otr_gpu.hosts.psi4.cloning import initialized_like, scf_options
-from otr_gpu.hosts.psi4.field import Builder, Psi4Field, determinant_of
-from otr_gpu.scf.frame import Basis, canonicalize
+from otr_gpu.hosts.psi4.fock import Builder, Psi4Build, determinant_of
 from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.semicanonical import Metric, canonicalize
 from otr_gpu.solver.api import minimize
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.protocols import Point
@@ -26,10 +26,10 @@ def optimize(start: Any, options: Mapping[str, Any]) -> tuple[Any, Result]:
     with scf_options(start):
         wfn = initialized_like(start)
         builder, determinant = Builder(wfn), determinant_of(start)
-        basis = Basis(np.array(wfn.S().np), options.get("seed", Options.seed))
+        metric = Metric(np.array(wfn.S().np), options.get("seed", Options.seed))
         core.print_out(f"\n  ==> Trust-region iterations <==\n\n{report.TABLE_HEADER}\n")
         try:
-            point = ScfPoint(determinant, Psi4Field(builder, determinant), basis)
+            point = ScfPoint(determinant, Psi4Build(builder, determinant), metric)
             result = minimize(point, **_solver_options(wfn, options))
             _hand_back(wfn, builder, result)
         finally:
@@ -52,7 +52,7 @@ def _solver_options(wfn: Any, options: Mapping[str, Any]) -> dict[str, Any]:
 def _hand_back(wfn: Any, builder: Builder, result: Result) -> None:
     """Leave the canonical orbitals on `wfn`, and do what Psi4 does after its own iterations."""
     point = cast(ScfPoint, result.point)
-    determinant, energies = canonicalize(point.determinant, point.field.fock)
+    determinant, energies = canonicalize(point.determinant, point.build.fock)
     energy, _ = builder.build(determinant.coefficients)
     wfn.epsilon_a().np[:], wfn.epsilon_b().np[:] = energies[0], energies[-1]
     wfn.set_energies("Total Energy", energy)

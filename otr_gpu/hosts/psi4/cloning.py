@@ -8,7 +8,7 @@ import numpy as np
 from psi4 import core
 from psi4.driver import p4util
 
-from otr_gpu.hosts.psi4.field import electron_counts
+from otr_gpu.hosts.psi4.fock import electron_counts
 
 _AUXILIARY_BASES = ("DF_BASIS_SCF", "BASIS_RELATIVISTIC")
 _DISPERSION = "-D Energy"

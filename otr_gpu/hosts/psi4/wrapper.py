@@ -8,7 +8,7 @@ from psi4.driver.p4util.exceptions import SCFConvergenceError
 
 from otr_gpu.hosts.psi4.calculation import optimize
 from otr_gpu.hosts.psi4.cloning import blank_like, scf_options
-from otr_gpu.hosts.psi4.field import channels_of
+from otr_gpu.hosts.psi4.fock import channels_of
 from otr_gpu.hosts.psi4.support import require_supported
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Result

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from otr_gpu.device.arrays import Array, HostArray, fetch, namespace, to_host
 from otr_gpu.device.complex import adjoint
-from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.frame import canonicalize
+from otr_gpu.scf.determinant import Determinant, PartlyFrozenSet
+from otr_gpu.scf.semicanonical import canonicalize
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ def is_excited(pattern: Sequence[HostArray]) -> bool:
 
 
 def frozen(determinant: Determinant, fock: Array, pattern: Sequence[HostArray]) -> Determinant:
-    """Give each hole and each particle of the `pattern` an irrep of its own, so that it stays.
+    """Freeze the holes and the particles of the `pattern`.
 
     A hole is the lowest orbital of its occupation, and a particle the highest.
     """
     determinant, energies = canonicalize(determinant, fock)
-    labels, stride = [], _stride(determinant)
+    sets = []
     for part, own, filled in zip(determinant.sets, energies, pattern, strict=True):
         order, excess = np.argsort(to_host(own)), filled + np.sort(-filled)
         chosen = np.zeros(len(order), bool)
@@ -59,15 +59,5 @@ def frozen(determinant: Determinant, fock: Array, pattern: Sequence[HostArray]) 
             )
             chosen[shell[: np.sum(changes < 0)]] = True
             chosen[shell[::-1][: np.sum(changes > 0)]] = True
-        labels.append(part.irreps + stride * chosen * np.cumsum(chosen))
-    return determinant.refilled([part.occupations for part in determinant.sets], labels)
-
-
-def released(determinant: Determinant, original: Determinant) -> Determinant:
-    """Undo what `frozen` did to the irreps of `original`."""
-    labels = [part.irreps % _stride(original) for part in determinant.sets]
-    return determinant.refilled([part.occupations for part in determinant.sets], labels)
-
-
-def _stride(determinant: Determinant) -> int:
-    return 1 + max(int(part.irreps.max()) for part in determinant.sets)
+        sets.append(PartlyFrozenSet.of(part, chosen, determinant.coefficients[0]))
+    return replace(determinant, sets=tuple(sets))

@@ -14,8 +14,8 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, HostArray, at_least, identity, namespace, to_device
 from otr_gpu.orbitals.rotations import Rotations
-from otr_gpu.scf.frame import Frame
 from otr_gpu.scf.point import Blocks
+from otr_gpu.scf.semicanonical import Semicanonical
 from otr_gpu.scf.smearing.bath import Bath
 from otr_gpu.scf.smearing.ensemble import Ensemble
 
@@ -42,9 +42,11 @@ class Coordinates:
     charges: Array
 
 
-def coordinates(frame: Frame, number: int, wanted: HostArray, potential: float) -> Coordinates:
+def coordinates(
+    semicanonical: Semicanonical, number: int, wanted: HostArray, potential: float
+) -> Coordinates:
     """`wanted` has the levels of the Fock matrix's diagonal."""
-    ensemble, fock = cast(Ensemble, frame.determinant), frame.focks[number]
+    ensemble, fock = cast(Ensemble, semicanonical.determinant), semicanonical.focks[number]
     xp, bath, spin = namespace(fock), ensemble.bath, ensemble.channels[number]
     own, full, count = ensemble.levels[number], spin.full, spin.count
     # The level of a full or an empty orbital cancels, so it may be the one that it would have.

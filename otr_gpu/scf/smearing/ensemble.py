@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from otr_gpu.device.arrays import Array, HostArray, columns_of, namespace, to_device, to_host
+from otr_gpu.device.arrays import Array, HostArray, columns_of, namespace, to_device, to_host, zeros
 from otr_gpu.orbitals.rotations import Rotations
-from otr_gpu.scf.determinant import Channel, Determinant, OrbitalSet, Reference
+from otr_gpu.scf.determinant import Channel, Determinant, Filling, OrbitalSet, Reference
 from otr_gpu.scf.smearing.bath import Bath
 
 
@@ -20,6 +20,7 @@ class Ensemble(Determinant):
 
     bath: Bath
     levels: tuple[HostArray, ...]
+    is_fractional = True
 
     @classmethod
     def of(
@@ -77,6 +78,15 @@ class Ensemble(Determinant):
         return [part.irreps for part in self.sets]
 
     @property
+    def filling(self) -> Filling:
+        """Steps move electrons between the irreps, so there is none to keep."""
+        return ()
+
+    @property
+    def has_irreps(self) -> bool:
+        return False
+
+    @property
     def entropy(self) -> float:
         levels = np.concatenate(self.levels)
         return self.weight * float(self.bath.distribution.entropy(levels).sum())
@@ -90,6 +100,10 @@ class Ensemble(Determinant):
         )
         return -self.bath.width * self.entropy - self.weight * taken
 
+    def factors_near(self, old: Sequence[Array], overlap: Array) -> tuple[list[Array], list[Array]]:
+        pairs = [_matched(*pair, overlap) for pair in zip(old, self.occupied, strict=True)]
+        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
     def at_width(self, width: float) -> "Ensemble":
         """Return the same density in another bath."""
         return replace(self, bath=replace(self.bath, width=width))
@@ -98,6 +112,22 @@ class Ensemble(Determinant):
         """Return the nearest determinant, which may have another number of electrons."""
         filled = [self.weight * (levels < 0.0) * 1.0 for levels in self.levels]
         return Determinant.from_orbitals(self.reference, self.coefficients, filled, self.irreps)
+
+
+def _matched(old: Array, new: Array, overlap: Array) -> tuple[Array, Array]:
+    """Return factors of the same two densities that are as wide, and as close, as can be.
+
+    An ensemble's differ in number and in norm, which QR cannot align.
+    """
+    xp, width = namespace(old), max(old.shape[1], new.shape[1])
+    old, new = (
+        xp.concat([part, zeros((part.shape[0], width - part.shape[1]), like=part)], axis=1)
+        for part in (old, new)
+    )
+    if not width:
+        return old, new
+    left, _, right = xp.linalg.svd(new.T @ overlap @ old)
+    return old, new @ (left @ right)
 
 
 def eigenvectors_by_irrep(

@@ -31,24 +31,26 @@ from otr_gpu.device.arrays import (
     zeros,
 )
 from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.frame import Frame
 from otr_gpu.scf.point import Blocks, ScfPoint
+from otr_gpu.scf.semicanonical import Semicanonical
 from otr_gpu.scf.smearing.coordinates import Coordinates, coordinates, diagonal_weights
 from otr_gpu.scf.smearing.ensemble import Ensemble
-from otr_gpu.scf.smearing.tails import seeded_frame, wanted_levels
+from otr_gpu.scf.smearing.tails import wanted_levels, with_canonical_tails, with_seeded_tails
 
 _TINY = 1e-100
 
 
 class EnsemblePoint(ScfPoint):
-    """An Ensemble in a Field. Steps keep the electrons of each reservoir."""
+    """An Ensemble in a FockBuild. Steps keep the electrons of each reservoir."""
+
+    canonical = staticmethod(with_canonical_tails)
 
     @property
-    def frame(self) -> Frame:
-        if self._frame is None:
+    def semicanonical(self) -> Semicanonical:
+        if self._semicanonical is None:
             ensemble = cast(Ensemble, self.determinant)
-            self._frame = seeded_frame(ensemble, self.field.fock, self.basis)
-        return self._frame
+            self._semicanonical = with_seeded_tails(ensemble, self.build.fock, self.metric)
+        return self._semicanonical
 
     @cached_property
     def gradient(self) -> Array:
@@ -92,7 +94,7 @@ class EnsemblePoint(ScfPoint):
         """Parameters turn with the orbitals as the elements of a symmetric matrix do."""
         here, pieces = self._ensemble, []
         for number, parameters in enumerate(self._split(vectors, there)):
-            overlap = there.coefficients[number].T @ self.basis.overlap @ here.coefficients[number]
+            overlap = there.coefficients[number].T @ self.metric.overlap @ here.coefficients[number]
             pairs, old = here.sets[number].rotations, there.sets[number].rotations
             lower = overlap.T @ (old.lower_panel(parameters) * diagonal_weights(old, overlap))
             upper = overlap[: old.width, :]
@@ -102,7 +104,7 @@ class EnsemblePoint(ScfPoint):
 
     @property
     def _ensemble(self) -> Ensemble:
-        return cast(Ensemble, self.frame.determinant)
+        return cast(Ensemble, self.semicanonical.determinant)
 
     @property
     def _blocks(self) -> list[Blocks]:
@@ -110,8 +112,10 @@ class EnsemblePoint(ScfPoint):
 
     @cached_property
     def _parts(self) -> list[Coordinates]:
-        wanted, potentials = wanted_levels(self.frame)
-        return [coordinates(self.frame, n, wanted[n], potentials[n]) for n in range(len(wanted))]
+        wanted, potentials = wanted_levels(self.semicanonical)
+        return [
+            coordinates(self.semicanonical, n, wanted[n], potentials[n]) for n in range(len(wanted))
+        ]
 
     @cached_property
     def _normals(self) -> list[Array]:

@@ -21,7 +21,8 @@ from otr_gpu.device.arrays import (
     to_device,
     to_host,
 )
-from otr_gpu.scf.frame import Basis, Frame, frame_of, working_frame
+from otr_gpu.scf.determinant import Determinant
+from otr_gpu.scf.semicanonical import Metric, Semicanonical, as_semicanonical, semicanonicalize
 from otr_gpu.scf.smearing.bath import Bath
 from otr_gpu.scf.smearing.ensemble import Ensemble, block_of, eigenvectors_by_irrep
 
@@ -30,33 +31,33 @@ _LARGEST_TAIL = 0.1
 _MAX_SEEDINGS = 3  # seeding one side moves the chemical potential, and then the other side follows
 
 
-def seeded_frame(ensemble: Ensemble, fock: Array, basis: Basis) -> Frame:
-    """Return the Frame to expand around: no tail has less than a third of what `fock` asks for.
+def with_seeded_tails(ensemble: Ensemble, fock: Array, metric: Metric) -> Semicanonical:
+    """Return the orbitals to expand around: no tail has less than a third of what `fock` asks for.
 
     That lowers the free energy a little. Near a stationary point it changes nothing.
     """
-    frame = working_frame(ensemble, fock, basis)
+    semicanonical = semicanonicalize(ensemble, fock, metric)
     for _ in range(_MAX_SEEDINGS):
-        seeded = _seeded(frame)
+        seeded = _seeded(semicanonical)
         if seeded is None:
             break
-        frame = working_frame(seeded, fock, basis)
-    return frame
+        semicanonical = semicanonicalize(seeded, fock, metric)
+    return semicanonical
 
 
-def wanted_levels(frame: Frame) -> tuple[list[HostArray], list[float]]:
+def wanted_levels(semicanonical: Semicanonical) -> tuple[list[HostArray], list[float]]:
     """Return the levels of the Fock matrices' diagonals, and each set's chemical potential."""
-    ensemble, xp = cast(Ensemble, frame.determinant), namespace(frame.focks[0])
-    energies = fetch(*(xp.linalg.diagonal(fock) for fock in frame.focks))
+    ensemble, xp = cast(Ensemble, semicanonical.determinant), namespace(semicanonical.focks[0])
+    energies = fetch(*(xp.linalg.diagonal(fock) for fock in semicanonical.focks))
     potentials = ensemble.bath.potentials(ensemble.levels, energies)
     pairs = zip(energies, potentials, strict=True)
     return [(own - potential) / ensemble.bath.width for own, potential in pairs], potentials
 
 
-def with_canonical_tails(ensemble: Ensemble, fock: Array) -> tuple[Ensemble, list[Array]]:
+def with_canonical_tails(determinant: Determinant, fock: Array) -> tuple[Determinant, list[Array]]:
     """Return orbitals for the user, and their energies. The density moves less than its error."""
-    xp, coefficients, energies = namespace(fock), [], []
-    for number, matrix in enumerate(frame_of(ensemble, fock).focks):
+    ensemble, xp, coefficients, energies = cast(Ensemble, determinant), namespace(fock), [], []
+    for number, matrix in enumerate(as_semicanonical(ensemble, fock).focks):
         orbitals, values = ensemble.coefficients[number], xp.linalg.diagonal(matrix)
         pieces, places = [orbitals], np.arange(orbitals.shape[1])
         values = to_host(values).copy()
@@ -84,17 +85,17 @@ def _tails(ensemble: Ensemble, number: int) -> Iterator[tuple[int, HostArray]]:
             yield side, np.flatnonzero(in_tail & (irreps == label))
 
 
-def _seeded(frame: Frame) -> Ensemble | None:
+def _seeded(semicanonical: Semicanonical) -> Ensemble | None:
     """Take from the matrix of a tail's levels the part that exceeds the Fock matrix by `slack`.
 
     Further out the free energy is concave in the parameters, but only over a tiny range.
     """
-    ensemble, xp = cast(Ensemble, frame.determinant), namespace(frame.focks[0])
+    ensemble, xp = cast(Ensemble, semicanonical.determinant), namespace(semicanonical.focks[0])
     bath, edge, start = ensemble.bath, np.array(ensemble.bath.edge), _start_of_tails(ensemble.bath)
     slack = float(bath.distribution.occupation(edge) / bath.distribution.slope(edge))
-    _, potentials = wanted_levels(frame)
+    _, potentials = wanted_levels(semicanonical)
     coefficients, all_levels, is_changed = [], [], False
-    for number, fock in enumerate(frame.focks):
+    for number, fock in enumerate(semicanonical.focks):
         orbitals, levels = ensemble.coefficients[number], ensemble.levels[number].copy()
         pieces, places = [orbitals], np.arange(len(levels))
         for side, members in _tails(ensemble, number):

@@ -67,9 +67,9 @@ def _stall_in_build(number):
 
     from pyscf import lib
 
-    from otr_gpu.hosts.mean_field.levels.exact import ExactField
+    from otr_gpu.hosts.mean_field.levels.exact import ExactBuild
 
-    build, builds = ExactField.__init__, itertools.count(1)
+    build, builds = ExactBuild.__init__, itertools.count(1)
 
     def stalled(*arguments):
         if next(builds) == int(number):
@@ -80,7 +80,7 @@ def _stall_in_build(number):
                 libc.pthread_mutex_lock(mutex)
         build(*arguments)
 
-    ExactField.__init__ = stalled
+    ExactBuild.__init__ = stalled
 
 
 def _serve_the_double():

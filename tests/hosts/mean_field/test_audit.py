@@ -10,7 +10,7 @@ from pyscf import dft, qmmm, scf
 from pyscf.scf import stability
 
 from otr_gpu import audit, trust_region
-from otr_gpu.hosts.mean_field.reporting.report import audit_lines
+from otr_gpu.hosts.report import audit_lines
 from tests.molecules import METHANOL, TRIANGLE, WATER, hubbard_ring, mean_field, some_slow
 
 STRETCHED = {"atom": "H 0 0 0; H 0 0 2.5", "spin": 0}

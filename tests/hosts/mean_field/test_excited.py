@@ -68,7 +68,9 @@ def test_the_energy_is_pyscfs_and_the_order_the_dense_hessians(state, form, offe
     assert_is_saddle(ours.result)
     expected = scf.uhf.det_ovlp(orbitals[0], ours.mo_coeff, orbitals[1], ours.mo_occ, mf.get_ovlp())
     assert ours.result.overlap == pytest.approx(abs(expected[0]))
-    assert form != "tensor" or ours.result.exact.points + ours.result.exact.products <= 6
+    # One exact product for each negative mode, and a few that show that there is no other.
+    builds = ours.result.exact.points + ours.result.exact.products
+    assert form != "tensor" or builds <= 7 + ours.result.order
 
 
 @pytest.mark.slow
@@ -76,7 +78,7 @@ def test_a_functional():
     orbitals, mf = start(method="UKS"), mean_field("UKS", spin=0)
     ours = trust_region(mf, excited=True).run(*orbitals)
     assert ours.e_tot == pytest.approx(maximum_overlap(mf, *orbitals).e_tot, abs=1e-7)
-    assert (ours.result.order, ours.result.verdict.hessian) == (1, "surrogate")
+    assert (ours.result.order, ours.result.verdict.hessian) == (1, "exact")
 
 
 def test_a_restricted_double_excitation():

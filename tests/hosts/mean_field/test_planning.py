@@ -10,7 +10,7 @@ from pyscf import gto, lib
 
 from benchmarks import cases
 from otr_gpu import trust_region
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.levels.planning import Planner
 from otr_gpu.hosts.mean_field.levels.sizing import job_of, size_of
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution, obstacle
@@ -54,7 +54,7 @@ def test_the_form_of_each_benchmark(name, form):
 
 def test_a_surrogate_that_costs_more_than_the_exact_builds_is_not_used():
     mol = gto.M(atom="Se 0 0 0; Se 0 0 1.5", basis="cc-pvdz", charge=1, spin=1, verbose=0)
-    choice, build = Planner(ExactModel(mol.GHF().x2c1e()), True).choose(4e9, Options())
+    choice, build = Planner(ExactBuilder(mol.GHF().x2c1e()), True).choose(4e9, Options())
     assert build() is None
     assert re.search(r"none \d+, fitted tensor \d+, hypercontracted \d+", choice.reason)
 
@@ -107,9 +107,9 @@ def test_the_estimate_covers_the_memory_that_is_allocated(offer, method, is_comp
     choice, build = Planner(exact, is_complex).choose(1e9, Options())
     tracemalloc.start()
     try:
-        field = build().model.at(point.determinant)
+        build = build().builder.at(point.determinant)
         factors = [np.stack([part] * 2) for part in point.determinant.occupied]
-        field.moved(point.determinant).response(point.determinant)(factors)
+        build.moved(point.determinant).response(point.determinant)(factors)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

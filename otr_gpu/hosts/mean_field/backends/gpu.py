@@ -10,7 +10,7 @@ from otr_gpu.device.complex import is_complex
 from otr_gpu.device.precision import full_precision
 from otr_gpu.hosts.mean_field.backends import internals
 from otr_gpu.hosts.mean_field.backends.cpu import Backend
-from otr_gpu.hosts.mean_field.levels.ingredients import geometry_of
+from otr_gpu.hosts.mean_field.levels.provider import geometry_of
 from otr_gpu.hosts.mean_field.levels.sizing import own_grid_points, own_tensor_bytes, size_of
 from otr_gpu.hosts.mean_field.levels.suitability import is_fitted
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, functional_type

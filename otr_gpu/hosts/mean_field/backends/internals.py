@@ -163,6 +163,6 @@ def is_out_of_memory(error: Exception) -> bool:
     if isinstance(error, MemoryError):
         return isinstance(error, cupy.cuda.memory.OutOfMemoryError) or "GPU memory" in str(error)
     if isinstance(error, AssertionError):
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        return frame.line in _BATCH_ASSERTIONS or frame.name == "int3c2e_evaluator"
+        semicanonical = traceback.extract_tb(error.__traceback__)[-1]
+        return semicanonical.line in _BATCH_ASSERTIONS or semicanonical.name == "int3c2e_evaluator"
     return bool(_ALLOCATION_FAILURES.search(str(error)))

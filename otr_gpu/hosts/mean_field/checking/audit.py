@@ -15,18 +15,19 @@ from otr_gpu.hosts.mean_field.checking.external import (
 )
 from otr_gpu.hosts.mean_field.checking.overrides import require_consistency
 from otr_gpu.hosts.mean_field.copies import independent_copy
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.levels.planning import Planner
 from otr_gpu.hosts.mean_field.objects.refusals import require_known_energy, require_valid_settings
 from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_smeared
-from otr_gpu.hosts.mean_field.reporting.records import Audit
 from otr_gpu.hosts.mean_field.starting.starter import Starter
+from otr_gpu.scf.constraints import Constraint, constraints_on
 from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.field import Surrogate
-from otr_gpu.scf.frame import Basis, is_aufbau
+from otr_gpu.scf.fock import Surrogate
 from otr_gpu.scf.point import ScfPoint
-from otr_gpu.scf.relaxations import Constraint, constraints_on
-from otr_gpu.scf.two_level import ExactScfPoint, Levels
+from otr_gpu.scf.results import Audit
+from otr_gpu.scf.search.proposals import Initial
+from otr_gpu.scf.semicanonical import Metric, is_aufbau
+from otr_gpu.scf.two_level import DETERMINANT_POINTS, ExactScfPoint, Levels
 from otr_gpu.solver.expansion import Expansion
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.run import Run
@@ -49,7 +50,7 @@ def audit(mf: Any, external: bool = True, **options: Any) -> Audit:
         found.stationary,
         internal.for_user(mf, found.overlap),
         {c.constraint.value: c.for_user(mf, found.overlap) for c in others if c.constraint},
-        is_aufbau(found.point.frame),
+        is_aufbau(found.point.semicanonical),
         mf.mol.groupname if has_symmetry(mf) else None,
     )
 
@@ -88,10 +89,11 @@ def examine(
     backend.check(mf)
     mf.build(mf.mol)
     with backend.running(mf):
-        exact = ExactModel(mf)
-        determinant = Starter.of(exact).from_orbitals(mf.mo_coeff, mf.mo_occ)
-        require_consistency(exact, determinant, run.work["exact"])
-        point = ScfPoint(determinant, exact.at(determinant), Basis(exact.overlap, options.seed))
+        exact = ExactBuilder(mf)
+        starter = Starter.of(exact)
+        determinant = starter.from_orbitals(mf.mo_coeff, mf.mo_occ)
+        require_consistency(exact, starter, Initial([determinant]), run.work["exact"])
+        point = ScfPoint(determinant, exact.at(determinant), Metric(exact.overlap, options.seed))
         released = constraints(determinant) if constraints else []
         attempt = partial(_checks, run, point, exact, internal, released, keep_irreps)
         checks = Planner(exact, determinant.is_complex).run(run, attempt)
@@ -105,21 +107,21 @@ def examine(
 def _checks(
     run: Run,
     point: ScfPoint,
-    exact: ExactModel,
+    exact: ExactBuilder,
     internal: bool,
     constraints: Sequence[Constraint],
     keep_irreps: bool,
     surrogate: Surrogate | None,
+    _reached: object,
 ) -> list[Check]:
     checks = []
-    run.forget_modes()
     if internal:
         judged = point
         if surrogate is not None:
-            levels = Levels(exact, surrogate, point.basis)
-            judged = ExactScfPoint(point.determinant, point.field, levels)
+            levels = Levels(exact, surrogate, point.metric, DETERMINANT_POINTS)
+            judged = ExactScfPoint(point.determinant, point.build, levels)
         verdict = judge(run, Expansion(judged, run.options, run.work["exact"]))
-        checks.append(Check(None, verdict, judged.frame.determinant))
+        checks.append(Check(None, verdict, judged.semicanonical.determinant))
     return [*checks, *external_checks(run, point, constraints, exact, surrogate, keep_irreps)]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from otr_gpu.device.arrays import Array
 from otr_gpu.device.complex import adjoint
 from otr_gpu.hosts.mean_field.backends import backend_of
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.objects import conventions, conversion
 from otr_gpu.hosts.mean_field.objects.traits import (
     INTEGRAL_METHODS,
@@ -17,11 +17,11 @@ from otr_gpu.hosts.mean_field.objects.traits import (
     reference_of,
     without_solvent,
 )
+from otr_gpu.scf.constraints import Constraint, relaxed_orbitals
 from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.external import ExternalPoint, judge_external
-from otr_gpu.scf.field import Surrogate
+from otr_gpu.scf.fock import Surrogate
 from otr_gpu.scf.point import ScfPoint
-from otr_gpu.scf.relaxations import Constraint, relaxed_orbitals
 from otr_gpu.scf.spin import block_diagonal
 from otr_gpu.solver.results import Verdict
 from otr_gpu.solver.run import Run
@@ -81,10 +81,10 @@ def external_checks(
     run: Run,
     point: ScfPoint,
     constraints: Sequence[Constraint],
-    exact: ExactModel,
+    exact: ExactBuilder,
     surrogate: Surrogate | None,
     keep_irreps: bool = False,
 ) -> Iterator[Check]:
     for constraint in constraints:
         external = ExternalPoint.at(point, constraint, exact, surrogate, keep_irreps)
-        yield Check(constraint, judge_external(run, external), external.relaxation.determinant)
+        yield Check(constraint, judge_external(run, external), external.release.determinant)

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from pyscf.lib import logger
+
 from otr_gpu.hosts.mean_field.backends import backend_of
-from otr_gpu.hosts.mean_field.checking.external import Check, is_spin_reversed
+from otr_gpu.hosts.mean_field.checking.external import Check, external_checks, is_spin_reversed
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.objects import conventions, conversion
 from otr_gpu.hosts.mean_field.objects.refusals import require_known_energy
 from otr_gpu.hosts.mean_field.objects.traits import (
@@ -12,11 +15,35 @@ from otr_gpu.hosts.mean_field.objects.traits import (
     is_stock,
     reference_of,
 )
+from otr_gpu.scf.constraints import Constraint, constraints_on
 from otr_gpu.scf.determinant import Reference
-from otr_gpu.scf.relaxations import Constraint
+from otr_gpu.scf.fock import Surrogate
+from otr_gpu.scf.point import ScfPoint
+from otr_gpu.solver.run import Run
+
+_FIXED_KIND = "a scanner keeps its kind, as gradients rely on it; scan a less constrained one"
 
 
-def obstacle(mf: Any, check: Check) -> str | None:
+def check(
+    run: Run, point: ScfPoint, exact: ExactBuilder, surrogate: Surrogate | None, may_change: bool
+) -> tuple[list[Check], Check | None]:
+    """Make external checks until one fails that can be followed, and return that one too."""
+    checks = []
+    for one in external_checks(run, point, constraints_on(point.determinant), exact, surrogate):
+        checks.append(one)
+        if one.verdict.stable or not one.verdict.settled or one.constraint is None:
+            continue
+        reason = _obstacle(exact.mf, one) if may_change else _FIXED_KIND
+        if reason is not None:
+            logger.warn(
+                exact.mf, "not following the instability %r: %s", one.constraint.value, reason
+            )
+        elif run.options.max_iterations:
+            return checks, one
+    return checks, None
+
+
+def _obstacle(mf: Any, check: Check) -> str | None:
     """Say why there is no mean field for the orbitals of `check`, if there is none."""
     if check.constraint is Constraint.GENERALIZED and not is_stock(mf, *INTEGRAL_METHODS):
         return "the overridden get_jk is not one for GHF"

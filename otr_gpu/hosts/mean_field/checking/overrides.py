@@ -6,18 +6,17 @@ neither the energy nor the Fock matrix is stationary.
 
 from otr_gpu.device.arrays import at_least, fetch, namespace
 from otr_gpu.device.random import uniform
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.objects.traits import (
     INTEGRAL_METHODS,
     POTENTIAL_METHODS,
     is_stock,
     without_solvent,
 )
-from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.driver import Guess
-from otr_gpu.scf.frame import Basis
+from otr_gpu.hosts.mean_field.starting.starter import Starter
 from otr_gpu.scf.point import ScfPoint
-from otr_gpu.scf.smearing.ensemble import Ensemble
+from otr_gpu.scf.search.proposals import Initial
+from otr_gpu.scf.semicanonical import Metric
 from otr_gpu.solver.results import Work
 
 _METHODS = (*POTENTIAL_METHODS, *INTEGRAL_METHODS, "energy_tot", "make_rdm1")
@@ -26,16 +25,19 @@ _STEPS = (1e-3, 1e-5, 1e-7)
 _TOLERANCE = 1e-4  # a hundred times the error of the central difference
 
 
-def require_consistency(exact: ExactModel, start: Determinant | Guess, work: Work) -> None:
+def require_consistency(
+    exact: ExactBuilder, starter: Starter, initial: Initial, work: Work
+) -> None:
     """Compare one slope with a central difference, if any method that matters is overridden."""
     overridden = [name for name in _METHODS if not is_stock(without_solvent(exact.mf), name)]
     if not overridden:
         return
-    if isinstance(start, Guess):
-        start = start.occupy(exact.at_density(start.density).fock)
+    if initial.orbitals or initial.guess is None:
+        start = initial.orbitals[0].rounded()
+    else:
+        start = starter.occupy(exact.at_density(initial.guess.density).fock).rounded()
         work.points += 1
-    start = start.rounded() if isinstance(start, Ensemble) else start
-    point = ScfPoint(start, exact.at(start), Basis(exact.overlap, seed=0))
+    point = ScfPoint(start, exact.at(start), Metric(exact.overlap, seed=0))
     work.points += 1
     gradient, xp = point.gradient, namespace(exact.overlap)
     if not gradient.shape[0]:

@@ -7,15 +7,15 @@ import numpy as np
 from pyscf.lib import logger
 
 from otr_gpu.device.arrays import Array, indices_to_device
+from otr_gpu.hosts import report
 from otr_gpu.hosts.mean_field.checking.audit import examine
 from otr_gpu.hosts.mean_field.checking.external import Check
 from otr_gpu.hosts.mean_field.objects import conventions
 from otr_gpu.hosts.mean_field.objects.traits import reference_of
-from otr_gpu.hosts.mean_field.reporting import report
 from otr_gpu.hosts.mean_field.starting import inputs
 from otr_gpu.orbitals.rotations import exponential
+from otr_gpu.scf.constraints import Constraint, constraints_on
 from otr_gpu.scf.determinant import Determinant, Reference
-from otr_gpu.scf.relaxations import Constraint, constraints_on
 
 
 def stability(

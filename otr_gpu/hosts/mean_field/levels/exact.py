@@ -18,14 +18,14 @@ from otr_gpu.hosts.mean_field.objects.traits import (
     without_solvent,
 )
 from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.field import Response
+from otr_gpu.scf.fock import Response
 
 # Balances the truncation error of a central difference, 1e-8, against screening noise over it.
 _DIFFERENCE_STEP = 1e-4
 _log = logging.getLogger(__name__)
 
 
-class ExactModel:
+class ExactBuilder:
     def __init__(self, mf: Any) -> None:
         self.mf, self.backend = mf, backend_of(mf)
         self.build_numbers, self.product_numbers = itertools.count(1), itertools.count(1)
@@ -40,21 +40,21 @@ class ExactModel:
             if not namespace(matrix).all(namespace(matrix).isfinite(matrix)):
                 raise ValueError(f"the {name} is not finite; check the geometry and any override")
 
-    def with_potential_of(self, mf: Any) -> "ExactModel":
-        """Return the Model with these one-electron terms and the two-electron ones of `mf`."""
-        model = copy.copy(self)
-        model.mf = mf
-        return model
+    def with_potential_of(self, mf: Any) -> "ExactBuilder":
+        """Return a builder with these one-electron terms and the two-electron ones of `mf`."""
+        builder = copy.copy(self)
+        builder.mf = mf
+        return builder
 
-    def at(self, determinant: Determinant, last: "ExactField | None" = None) -> "ExactField":
+    def at(self, determinant: Determinant, last: "ExactBuild | None" = None) -> "ExactBuild":
         dm = self.backend.density(self.mf, *conventions.orbitals_of(determinant))
-        return ExactField(self, dm, last)
+        return ExactBuild(self, dm, last)
 
-    def at_density(self, density: Array) -> "ExactField":
+    def at_density(self, density: Array) -> "ExactBuild":
         dm = conventions.density_for_host(reference_of(self.mf), density)
-        return ExactField(self, self.backend.factored(self.mf, dm), None)
+        return ExactBuild(self, self.backend.factored(self.mf, dm), None)
 
-    def at_factors(self, occupied: Sequence[Array]) -> "ExactField":
+    def at_factors(self, occupied: Sequence[Array]) -> "ExactBuild":
         """Evaluate the densities `C C^H`, of orbitals that need not be orthonormal."""
         xp, reference = namespace(self.overlap), reference_of(self.mf)
         width = max(part.shape[1] for part in occupied)
@@ -62,7 +62,7 @@ class ExactModel:
         left = conventions.joined([xp.concat(pair, axis=1) for pair in padded])
         right = reference.weight * conjugate(left)
         dm = self.backend.factored(self.mf, left @ transposed(right), (left, right))
-        return ExactField(self, dm, None)
+        return ExactBuild(self, dm, None)
 
     def response(self, determinant: Determinant) -> Response:
         if determinant.reference is not reference_of(self.mf):
@@ -87,22 +87,22 @@ class ExactModel:
         return self.backend.exchange(self.mf, unit) * norms
 
 
-class ExactField:
-    def __init__(self, model: ExactModel, dm: Array, last: "ExactField | None") -> None:
-        mf, self.model, self.dm = model.mf, model, dm
+class ExactBuild:
+    def __init__(self, builder: ExactBuilder, dm: Array, last: "ExactBuild | None") -> None:
+        mf, self.builder, self.dm = builder.mf, builder, dm
         previous = () if last is None else (last.dm, last.veff)
-        _log.info("exact build %d", next(model.build_numbers))
+        _log.info("exact build %d", next(builder.build_numbers))
         self.veff: Array = mf.get_veff(mf.mol, dm, *previous)
-        self.energy = float(mf.energy_tot(dm, model.core_hamiltonian, self.veff).real)
+        self.energy = float(mf.energy_tot(dm, builder.core_hamiltonian, self.veff).real)
         # A solvent's potential enters only in get_fock.
-        fock = mf.get_fock(model.core_hamiltonian, model.overlap, self.veff, dm)
-        self.fock = conventions.fock_from_host(model.backend, fock)
+        fock = mf.get_fock(builder.core_hamiltonian, builder.overlap, self.veff, dm)
+        self.fock = conventions.fock_from_host(builder.backend, fock)
 
-    def moved(self, determinant: Determinant) -> "ExactField":
-        return self.model.at(determinant, last=self)
+    def moved(self, determinant: Determinant) -> "ExactBuild":
+        return self.builder.at(determinant, last=self)
 
     def response(self, determinant: Determinant) -> Response:
-        return self.model.response(determinant)
+        return self.builder.response(determinant)
 
 
 def _respond_at_unit_norm(
@@ -120,8 +120,8 @@ def _safe_roots(squares: Array) -> Array:
     return xp.sqrt(xp.where(squares > 0, squares, xp.ones_like(squares)))[:, None, None]
 
 
-def _analytic_response(model: ExactModel, solvent: Any, determinant: Determinant) -> Response:
-    mf, backend, occupied = model.mf, model.backend, determinant.occupied
+def _analytic_response(builder: ExactBuilder, solvent: Any, determinant: Determinant) -> Response:
+    mf, backend, occupied = builder.mf, builder.backend, determinant.occupied
     # Left to itself, gen_response may pick the user's coarser `second_grids`.
     grids = {"grids": mf.grids} if is_kohn_sham(mf) else {}
     # Given one set of open-shell orbitals, it would take the XC kernel at equal spin densities.
@@ -129,9 +129,9 @@ def _analytic_response(model: ExactModel, solvent: Any, determinant: Determinant
     potential_of: Callable[[Array], Array] = mf.gen_response(*orbitals, hermi=1, **grids)
 
     def response(factors: Sequence[Array]) -> list[Array]:
-        _log.info("exact Hessian products, pass %d", next(model.product_numbers))
+        _log.info("exact Hessian products, pass %d", next(builder.product_numbers))
         changes = backend.trial_densities(factors, determinant)
-        shape = (len(occupied), -1, *model.overlap.shape)
+        shape = (len(occupied), -1, *builder.overlap.shape)
         potentials = backend.array(potential_of(changes)).reshape(shape)
         if solvent is not None:
             # PySCF's own response lets the solvent react to each spin of ROHF alone.
@@ -142,7 +142,7 @@ def _analytic_response(model: ExactModel, solvent: Any, determinant: Determinant
 
 
 def _numerical_response(
-    model: ExactModel, occupied: Sequence[Array], factors: Sequence[Array]
+    builder: ExactBuilder, occupied: Sequence[Array], factors: Sequence[Array]
 ) -> list[Array]:
     """Differentiate the object's own Fock matrix, which holds every term that it has.
 
@@ -155,7 +155,7 @@ def _numerical_response(
             moved = [
                 right + step * left[row] for left, right in zip(factors, occupied, strict=True)
             ]
-            focks.append(model.at_factors(moved).fock)
+            focks.append(builder.at_factors(moved).fock)
         rows.append((focks[0] - focks[1]) / (2 * _DIFFERENCE_STEP))
     potentials = xp.stack(rows, axis=1)
     return [potentials[spin] @ right for spin, right in enumerate(occupied)]

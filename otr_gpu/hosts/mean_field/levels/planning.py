@@ -2,7 +2,7 @@
 
 import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,20 +16,22 @@ from otr_gpu.device.precision import is_truncated
 from otr_gpu.device.threads import serial_blas
 from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.levels import suitability
-from otr_gpu.hosts.mean_field.levels.carryover import Carryover, kind_of
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
-from otr_gpu.hosts.mean_field.levels.ingredients import PyscfIngredients
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
+from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider
+from otr_gpu.hosts.mean_field.levels.reuse import Reusable, kind_of
 from otr_gpu.hosts.mean_field.levels.sizing import job_of, size_of
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution
 from otr_gpu.hosts.mean_field.objects.traits import is_on_gpu
-from otr_gpu.scf.field import Surrogate
+from otr_gpu.scf.determinant import Determinant
+from otr_gpu.scf.fock import Surrogate
+from otr_gpu.scf.search.problem import OutOfMemory
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.run import Run
 from otr_gpu.surrogate.assembly import assemble
 from otr_gpu.surrogate.choice import Choice, Plan, choose, without_surrogate
 from otr_gpu.surrogate.costs import Form
 from otr_gpu.surrogate.job import Job
-from otr_gpu.surrogate.model import CheapModel
+from otr_gpu.surrogate.model import CheapBuilder
 
 # Up to this many functions, BLAS's threads gain less than they cost by spinning against OpenMP's.
 _SERIAL_BLAS_SIZE = 300
@@ -39,20 +41,23 @@ _Outcome = TypeVar("_Outcome")
 
 @dataclass
 class Planner:
-    """`carryover` comes from the last run, and after a build holds whatever suits this one."""
+    """`reusable` comes from the last run, and after a build holds whatever suits this one."""
 
-    exact: ExactModel
+    exact: ExactBuilder
     is_complex: bool
-    carryover: Carryover | None = None
+    reusable: Reusable | None = None
 
-    def run(self, run: Run, attempt: Callable[[Surrogate | None], _Outcome]) -> _Outcome:
+    def run(
+        self, run: Run, attempt: Callable[[Surrogate | None, Sequence[Determinant]], _Outcome]
+    ) -> _Outcome:
         """Call `attempt` with the best surrogate, and with a smaller one if memory runs out.
 
+        It is then also given the determinants that the last one had reached.
         The estimates cannot see fragmentation, or what another process takes in the meantime.
         """
         mf, backend = self.exact.mf, self.exact.backend
         is_small = len(self.exact.overlap) <= _SERIAL_BLAS_SIZE and not is_on_gpu(mf)
-        budget = math.inf
+        budget, reached = math.inf, list[Determinant]()
         while True:
             budget = min(budget, backend.free_bytes(mf))
             choice, build = self.choose(budget, run.options)
@@ -62,14 +67,15 @@ class Planner:
                 backend.store_integrals(mf, budget - choice.plan.peak_bytes)
                 surrogate = build()
                 with serial_blas() if is_small else nullcontext():
-                    return attempt(surrogate)
+                    return attempt(surrogate, reached)
+            except OutOfMemory as error:
+                reached = error.reached or reached
             except Exception as error:
                 if choice.plan.design.form is Form.NONE or not backend.is_out_of_memory(error):
                     raise
             logger.warn(mf, "out of memory with the surrogate; going on with a smaller one")
-            surrogate = self.carryover = None
+            surrogate = self.reusable = None
             budget = _SMALLER_AFTER_FAILURE * min(budget, choice.plan.peak_bytes)
-            run.forget_modes()
             run.limit_subspace(0)
             gc.collect()
 
@@ -90,23 +96,23 @@ class Planner:
         if is_on_gpu(mf) and is_truncated(exact.overlap):
             logger.warn(mf, "no surrogate, as float32 is cut to TF32; unset NVIDIA_TF32_OVERRIDE")
             return None
-        kind, last = kind_of(mf, job), self.carryover
+        kind, last = kind_of(mf, job), self.reusable
         if last is None or not last.suits(mf, kind, plan.design):
-            last = Carryover(kind, mf.mol.atom_coords(), plan.design, None)
+            last = Reusable(kind, mf.mol.atom_coords(), plan.design, None)
         # Only a spherical function's potential is one radial times one angular part.
         auxmol = resolution.auxmol.copy(deep=False).set(cart=mf.mol.cart and form is Form.TENSOR)
         overlap = suitability.spatial_block(mf, exact.overlap)
-        host = _ingredients_for(mf)(mf, overlap, auxmol, resolution.atom_grid)
-        bare = CheapModel(exact.core_hamiltonian, exact.overlap, float(mf.energy_nuc()), [])
+        host = _provider_for(mf)(mf, overlap, auxmol, resolution.atom_grid)
+        bare = CheapBuilder(exact.core_hamiltonian, exact.overlap, float(mf.energy_nuc()), [])
         try:
             with exact.backend.setting_up():
                 built = assemble(host, job, plan, bare, last.points)
         except np.linalg.LinAlgError as error:
             logger.warn(mf, "the surrogate's fit is singular (%s); going on without it", error)
             return None
-        self.carryover = replace(last, points=built.points)
+        self.reusable = replace(last, points=built.points)
         complete = suitability.is_complete(mf)
-        return Surrogate(built.description, built.model, complete, job.has_rough_kernel)
+        return Surrogate(built.description, built.builder, complete, job.has_rough_kernel)
 
 
 def best_choice(
@@ -117,11 +123,12 @@ def best_choice(
     obstacle = suitability.obstacle(mf, overlap) if options.surrogate else "as asked"
     if obstacle is not None:
         return without_surrogate(size, budget, options.subspace_size, obstacle), None, None
-    candidates = []
+    # The checks of an installation try each form on a molecule too small for it.
+    candidates, forms = [], getattr(mf, "_surrogate_forms", tuple(Form))
     for resolution in Resolution.options(mf):
         coarse = job_of(mf, size, resolution, overlap)
         for job in (coarse, replace(coarse, on_own_grid=True))[: 1 + bool(coarse.variables)]:
-            candidates.append((choose(job, budget, options.subspace_size), job, resolution))
+            candidates.append((choose(job, budget, options.subspace_size, forms), job, resolution))
     return min(candidates, key=lambda candidate: candidate[0].plan.operations)
 
 
@@ -143,9 +150,9 @@ def _report(mf: Any, choice: Choice) -> None:
         logger.warn(mf, "%s", warning)
 
 
-def _ingredients_for(mf: Any) -> type[PyscfIngredients]:
+def _provider_for(mf: Any) -> type[PyscfProvider]:
     if not is_on_gpu(mf):
-        return PyscfIngredients
-    from otr_gpu.hosts.mean_field.levels.gpu_ingredients import GpuIngredients
+        return PyscfProvider
+    from otr_gpu.hosts.mean_field.levels.gpu_provider import GpuProvider
 
-    return GpuIngredients
+    return GpuProvider

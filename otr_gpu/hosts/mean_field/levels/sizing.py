@@ -8,7 +8,7 @@ from pyscf import dft
 from otr_gpu.device.arrays import Array
 from otr_gpu.device.threads import worker_count
 from otr_gpu.hosts.mean_field.levels.fitting_bases import nuclear_charge, own_fitting_basis
-from otr_gpu.hosts.mean_field.levels.ingredients import geometry_of
+from otr_gpu.hosts.mean_field.levels.provider import geometry_of
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution, is_fitted, is_grid_sensitive
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, variable_count
 from otr_gpu.hosts.mean_field.objects.traits import (

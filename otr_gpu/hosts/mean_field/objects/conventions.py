@@ -7,9 +7,7 @@ from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.device.complex import overlaps
 from otr_gpu.hosts.mean_field.backends.cpu import Backend
 from otr_gpu.scf.determinant import Determinant, Reference
-from otr_gpu.scf.frame import canonicalize
-from otr_gpu.scf.smearing.ensemble import Ensemble
-from otr_gpu.scf.smearing.tails import with_canonical_tails
+from otr_gpu.scf.point import ScfPoint
 
 
 def per_set(reference: Reference, value: Any) -> list[Any]:
@@ -29,15 +27,8 @@ def orbitals_of(determinant: Determinant) -> tuple[Array, Array]:
     return joined(determinant.coefficients), joined(occupations)
 
 
-def _canonical(determinant: Determinant, fock: Array) -> tuple[Determinant, list[Array]]:
-    if isinstance(determinant, Ensemble):
-        return with_canonical_tails(determinant, fock)
-    return canonicalize(determinant, fock)
-
-
-def orbitals_at(determinant: Determinant, fock: Array) -> tuple[Array, Array, Array]:
-    """Return the canonical `mo_energy`, `mo_coeff` and `mo_occ`, without tags."""
-    determinant, energies = _canonical(determinant, fock)
+def orbitals_at(determinant: Determinant, energies: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Return `mo_energy`, `mo_coeff` and `mo_occ` of canonical orbitals, without tags."""
     return joined(energies), *orbitals_of(determinant)
 
 
@@ -70,10 +61,10 @@ def fock_for_host(backend: Backend, reference: Reference, fock: Array) -> Any:
 
 
 def canonical_orbitals(
-    backend: Backend, determinant: Determinant, fock: Array, symmetric: bool
+    backend: Backend, kind: type[ScfPoint], determinant: Determinant, fock: Array, symmetric: bool
 ) -> tuple[Array, Array, Array]:
     """Return `mo_energy`, `mo_coeff` and `mo_occ`, with the tags that PySCF expects on them."""
-    determinant, energies = _canonical(determinant, fock)
+    determinant, energies = kind.canonical(determinant, fock)
     mo_coeff, mo_occ = orbitals_of(determinant)
     mo_energy = joined(energies)
     if determinant.reference is Reference.RESTRICTED_OPEN:

@@ -9,8 +9,9 @@ from otr_gpu.hosts.mean_field.objects import conventions
 from otr_gpu.hosts.mean_field.objects.smearing import bath_of
 from otr_gpu.hosts.mean_field.starting import inputs
 from otr_gpu.hosts.mean_field.starting.starter import Starter
-from otr_gpu.scf.driver import Guess
+from otr_gpu.scf.search.smeared import SmearedGuess
 from otr_gpu.scf.smearing.ensemble import Ensemble
+from otr_gpu.scf.two_level import ENSEMBLE_POINTS
 
 _ROUND_OFF = 1e-6  # of occupations and their sum
 _COMPLEX = "smearing is not supported with complex orbitals; start from real ones"
@@ -18,6 +19,8 @@ _COMPLEX = "smearing is not supported with complex orbitals; start from real one
 
 class EnsembleStarter(Starter):
     """Any density with the right electrons, and occupations from 0 to 1, is kept as it is."""
+
+    points = ENSEMBLE_POINTS
 
     def __init__(self, mf: Any, overlap: Array, always_complex: bool = False) -> None:
         if always_complex:
@@ -62,10 +65,10 @@ class EnsembleStarter(Starter):
             raise NotImplementedError(_COMPLEX)
         return array
 
-    def _guess(self, density: Array) -> Guess:
+    def _guess(self, density: Array) -> SmearedGuess:
         nearest = self._nearest(self._in_orthonormal_basis(density))
         fits = self._has_electrons([part.occupations for part in nearest.sets])
-        return Guess(density, self.occupy, nearest if fits else None)
+        return SmearedGuess(density, nearest if fits else None)
 
     def _determinant_with(self, density: Array) -> Ensemble | None:
         return self._ensemble_with(self._in_orthonormal_basis(density))

@@ -8,13 +8,14 @@ import numpy as np
 from otr_gpu.device.arrays import Array, HostArray, indices_to_device, namespace, to_host, zeros
 from otr_gpu.device.complex import adjoint, is_complex
 from otr_gpu.hosts.mean_field.backends import backend_of
-from otr_gpu.hosts.mean_field.levels.exact import ExactModel
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.objects import conventions
 from otr_gpu.hosts.mean_field.objects.functional import is_collinear
 from otr_gpu.hosts.mean_field.objects.traits import electron_counts, has_symmetry, reference_of
 from otr_gpu.hosts.mean_field.starting import inputs
 from otr_gpu.scf.determinant import Determinant, Reference
-from otr_gpu.scf.driver import Guess
+from otr_gpu.scf.search.proposals import Guess
+from otr_gpu.scf.two_level import DETERMINANT_POINTS
 
 _IDEMPOTENCY_TOL = 1e-6
 _SMALLEST_ORBITAL_OVERLAP = 1e-4  # below this, given orbitals are dependent, not just distorted
@@ -26,6 +27,8 @@ class Starter:
     Input is checked on the host; the linear algebra runs beside the overlap matrix. Complex input
     gives complex orbitals, and so does any input if `always_complex`.
     """
+
+    points = DETERMINANT_POINTS
 
     def __init__(self, mf: Any, overlap: Array, always_complex: bool = False) -> None:
         self._mf, self._overlap, self._backend = mf, overlap, backend_of(mf)
@@ -42,7 +45,7 @@ class Starter:
             )
 
     @classmethod
-    def of(cls, exact: ExactModel) -> "Starter":
+    def of(cls, exact: ExactBuilder) -> "Starter":
         """A noncollinear functional has a complex potential, like spin-orbit coupling."""
         always_complex = is_complex(exact.core_hamiltonian) or not is_collinear(exact.mf)
         return cls(exact.mf, exact.overlap, always_complex)
@@ -62,6 +65,9 @@ class Starter:
         """A determinant's density is kept as it is: diagonalizing could change the state."""
         density = self._channel_densities(dm, "dm0")
         return self._determinant_with(density) or self._guess(density)
+
+    def as_guess(self, dm: Any) -> Guess:
+        return self._guess(self._channel_densities(dm, "dm0"))
 
     def from_previous_geometry(self, dm: Any) -> Determinant | Guess:
         """Carry over the orbitals that `make_rdm1` tagged a density with, and so their state."""
@@ -120,7 +126,7 @@ class Starter:
                 )
 
     def _guess(self, density: Array) -> Guess:
-        return Guess(density, self.occupy)
+        return Guess(density)
 
     def _aufbau(self, mo_energy: Any, mo_coeff: Any) -> Determinant:
         """Fill orbitals by the object's own rule, which honours `irrep_nelec`."""

@@ -14,6 +14,7 @@ from otr_gpu.hosts.mean_field.objects import conventions
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule, orbitals_of_rule
 from otr_gpu.hosts.mean_field.objects.traits import reference_of
 from otr_gpu.hosts.mean_field.starting import inputs
+from otr_gpu.hosts.mean_field.starting.arguments import Arguments
 from otr_gpu.hosts.mean_field.starting.starter import Starter
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.excited.character import Character
@@ -23,7 +24,7 @@ Orbitals = tuple[HostArray, HostArray]
 
 
 @dataclass(frozen=True)
-class State:
+class WantedState:
     """The orbitals that were `wanted`, by the `rule` of `mom_occ` if there is one.
 
     The last run `left` others on the object, with the atoms at `positions`.
@@ -35,15 +36,16 @@ class State:
     is_reached: bool = False
     positions: HostArray | None = None
 
-    def after(self, mf: Any) -> "State":
+    def after(self, mf: Any) -> "WantedState":
         left = inputs.numbers(mf.mo_coeff, "mo_coeff"), inputs.numbers(mf.mo_occ, "mo_occ")
         return replace(self, left=left, is_reached=mf.converged, positions=mf.mol.atom_coords())
 
 
 def excitation_of(
-    mf: Any, starter: Starter, overlap: Array, dm0: Any, mo_coeff: Any, mo_occ: Any
-) -> tuple[Excitation, State]:
-    """The arguments are those of `kernel`. A start that lacks the state's character is not used."""
+    mf: Any, starter: Starter, overlap: Array, arguments: Arguments
+) -> tuple[Excitation, WantedState]:
+    """A start that lacks the state's character is not used."""
+    dm0, mo_coeff, mo_occ = arguments.dm0, arguments.mo_coeff, arguments.mo_occ
     given = _given(mf, starter, len(overlap), dm0, mo_coeff, mo_occ)
     wanted = _wanted(
         mf, given, is_explicit=mo_coeff is not None or (given is None and dm0 is not None)
@@ -54,7 +56,7 @@ def excitation_of(
     if given is not None and character.is_kept_by(own := starter.from_orbitals(*given)):
         start, filled = own, given[1]
     pattern = conventions.per_set(reference_of(mf), filled)
-    return Excitation(start, character, pattern), State(wanted, maximum_overlap_rule(mf))
+    return Excitation(start, character, pattern), WantedState(wanted, maximum_overlap_rule(mf))
 
 
 def _given(

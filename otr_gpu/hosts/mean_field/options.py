@@ -1,0 +1,74 @@
+"""The options of a wrapped mean field: the solver's, and three of its own."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from pyscf.lib import logger
+
+from otr_gpu.hosts.mean_field.checking.external import require_external_support
+from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
+from otr_gpu.hosts.mean_field.objects.traits import has_own_convergence_test, is_smeared
+from otr_gpu.hosts.mean_field.progress import Progress
+from otr_gpu.scf.search.problem import convergence_test
+from otr_gpu.solver.options import Options
+
+_OWN = ("follow_external", "starts", "excited")
+
+
+@dataclass(frozen=True)
+class ScfOptions:
+    follow_external: bool
+    starts: int
+    excited: bool
+    solver: Mapping[str, Any]
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "ScfOptions":
+        """Check all keywords, and set the solver's apart."""
+        options = Options.from_keywords(keywords, others=_OWN)
+        follow, starts = keywords.get("follow_external", False), keywords.get("starts", 1)
+        excited = keywords.get("excited", False)
+        for name, value in (("follow_external", follow), ("excited", excited)):
+            if value not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {value!r}")
+        if isinstance(starts, bool) or not isinstance(starts, Integral) or int(starts) < 1:
+            raise ValueError(f"starts must be an integer of at least 1, not {starts!r}")
+        if follow and not options.stability:
+            raise ValueError("follow_external needs the stability check; drop stability=False")
+        solver = {name: value for name, value in keywords.items() if name not in _OWN}
+        return cls(bool(follow), int(starts), bool(excited), solver)
+
+    def asks_for_state(self, mf: Any) -> bool:
+        return self.excited or maximum_overlap_rule(mf) is not None
+
+    def require_suited_to(self, mf: Any) -> None:
+        """Both searches go from one determinant to a lower one."""
+        search = "follow_external" if self.follow_external else "starts" if self.starts > 1 else ""
+        if search and is_smeared(mf):
+            raise NotImplementedError(f"{search} is not supported with smearing; drop one of them")
+        if self.asks_for_state(mf) and (other := search or "smearing" * is_smeared(mf)):
+            raise ValueError(f"{other} would leave an excited state; drop one of them")
+        if is_smeared(mf) and mf.do_disp():
+            logger.warn(
+                mf, "PySCF's smearing leaves dispersion out of the energy, but not the forces"
+            )
+        if self.follow_external:
+            require_external_support(mf)
+
+    def for_solver(self, mf: Any, dump_chk: bool) -> Options:
+        """Add the object's own settings. PySCF's gradient is half of ours."""
+        progress = Progress(mf, self.solver.get("callback"), dump_chk, not self.asks_for_state(mf))
+        tolerance = self.solver.get("gradient_tol") or 2 * (
+            mf.conv_tol_grad or math.sqrt(mf.conv_tol)
+        )
+        defaults = {
+            "gradient_tol": tolerance,
+            "max_iterations": max(int(mf.max_cycle), 0),
+            "convergence_test": progress.check_convergence
+            if has_own_convergence_test(mf)
+            else convergence_test(mf.conv_tol, tolerance),
+        }
+        return Options.from_keywords({**defaults, **self.solver, "callback": progress})

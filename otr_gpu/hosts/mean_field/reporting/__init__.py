@@ -1,1 +1,0 @@
-"""What a run tells the user, as it goes and at its end."""

@@ -1,0 +1,107 @@
+"""The iteration table, the verdicts and the minima, as text."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from otr_gpu.scf.results import Audit, Minimum, ScfResult
+from otr_gpu.solver.results import Iteration, Result, Verdict
+
+_NOT_AUFBAU = "the occupations are not aufbau: an empty orbital lies below an occupied one"
+_CHECKS = {
+    "internal": "internal",
+    "symmetry": "symmetric -> broken symmetry",
+    "unrestricted": "restricted -> unrestricted",
+    "generalized": "unrestricted -> generalized",
+    "complex": "real -> complex",
+}
+
+TABLE_HEADER = (
+    f"{'step':>4}  {'level':<9} {'energy':>19} {'change':>10} {'|g|':>9} {'|step|':>8} "
+    f"{'products':>8}"
+)
+
+
+def table_row(iteration: Iteration) -> str:
+    """Gradient norms are PySCF's, half of ours, so that they compare with `conv_tol_grad`."""
+    change = "" if iteration.change is None else f"{iteration.change:.2e}"
+    gradient = "" if iteration.gradient_norm is None else f"{iteration.gradient_norm / 2:.2e}"
+    step = "" if iteration.kind == "start" else f"{iteration.step_norm:.1e}"
+    notes = ["leaving a saddle point"] * (iteration.kind == "escape")
+    notes += ["DIIS"] * (iteration.kind == "diis")
+    notes += [f"{iteration.points} builds"] * (iteration.points > 1 and iteration.level == "exact")
+    notes += ["rejected"] * (not iteration.accepted)
+    return (
+        f"{iteration.number:>4}  {iteration.level:<9} {iteration.value:>19.10f} {change:>10} "
+        f"{gradient:>9} {step:>8} {iteration.products:>8}  {', '.join(notes)}"
+    ).rstrip()
+
+
+def verdict_line(result: Result, point_group: str | None) -> str:
+    text = result.status.message
+    if result.stable and point_group:
+        text += f" within the symmetry {point_group}"
+    if result.verdict is not None and result.verdict.direction is not None:
+        text += (
+            f" (lowest Hessian eigenvalue {result.verdict.lowest_eigenvalue:.3g}, "
+            f"{result.verdict.hessian} Hessian)"
+        )
+    if isinstance(result, ScfResult) and result.overlap is not None:
+        text += "" if result.order is None else f"; order {result.order}"
+        text += f"; overlap with the start {result.overlap:.3f}"
+    elif isinstance(result, ScfResult) and result.converged and not result.aufbau:
+        text += f"; {_NOT_AUFBAU}"
+    return text
+
+
+def check_line(name: str, verdict: Verdict) -> str:
+    if not math.isfinite(verdict.lowest_eigenvalue):
+        return f"{_CHECKS[name]}: there are no such rotations"
+    if verdict.stable or not verdict.settled:
+        outcome = "stable" if verdict.stable else "undecided"
+    else:
+        curves_down = verdict.lowest_eigenvalue < -verdict.tolerance
+        outcome = "unstable" if curves_down else "not stationary"
+    return (
+        f"{_CHECKS[name]}: {outcome} "
+        f"(lowest eigenvalue {verdict.lowest_eigenvalue:.3g}, {verdict.hessian} Hessian)"
+    )
+
+
+def following_line(name: str, verdict: Verdict) -> str:
+    return f"{check_line(name, verdict)}; following it"
+
+
+def external_lines(external: Mapping[str, Verdict]) -> list[str]:
+    return [check_line(name, verdict) for name, verdict in external.items()]
+
+
+def audit_lines(audit: Audit) -> list[str]:
+    state = "stationary" if audit.stationary else "not stationary"
+    lines = [f"energy {audit.energy:.10f} Eh, |g| = {audit.gradient_norm:.2e}: {state}"]
+    lines += [check_line("internal", audit.internal), *external_lines(audit.external)]
+    if audit.point_group and audit.internal.stable:
+        broken = audit.external.get("symmetry")
+        if not audit.external:
+            lines.append(f"rotations that break the symmetry {audit.point_group} were not checked")
+        elif broken is not None and broken.settled and not broken.stable:
+            lines.append(f"this is a minimum only within the symmetry {audit.point_group}")
+    return lines + [_NOT_AUFBAU] * (not audit.aufbau)
+
+
+def minima_lines(minima: Sequence[Minimum]) -> list[str]:
+    if not minima:
+        return []
+    rows = [
+        f"{number:>7} {minimum.energy:>19.10f} {minimum.spin_square:>9.4f} {minimum.count:>6}"
+        + ("" if minimum.verified else "  not verified")
+        for number, minimum in enumerate(minima, start=1)
+    ]
+    return [f"{'minimum':>7} {'energy':>19} {'<S^2>':>9} {'starts':>6}", *rows]
+
+
+def work_line(result: Result) -> str:
+    exact, surrogate = result.exact, result.surrogate
+    return (
+        f"exact: {exact.points} Fock builds and {exact.products} Hessian products; "
+        f"surrogate: {surrogate.points} and {surrogate.products}"
+    )

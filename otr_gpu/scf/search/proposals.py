@@ -1,0 +1,214 @@
+"""Small functions that yield starts. Each may look at the states that have been `found` so far."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, cast
+
+from otr_gpu.device.arrays import Array, fetch
+from otr_gpu.device.complex import is_complex, single
+from otr_gpu.scf.determinant import Determinant, Filling
+from otr_gpu.scf.excited.character import Character
+from otr_gpu.scf.point import ScfPoint, known_modes
+from otr_gpu.scf.search.candidates import ROUND_OFF, SCATTER, Candidates, is_same_density
+from otr_gpu.scf.search.descents import Start
+from otr_gpu.scf.search.diis import diis_path
+from otr_gpu.scf.search.problem import ScfProblem
+from otr_gpu.scf.two_level import ExactScfPoint, FockCorrection
+from otr_gpu.solver.run import Run
+
+_MAX_RIVALS = 3
+_MAX_DIIS_STEPS = 50  # as in PySCF
+
+Proposal = Callable[[ScfProblem, Run, Candidates], Iterator[Start]]
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A density, which becomes orbitals by way of its Fock matrix."""
+
+    density: Array
+    # On the surrogate, DIIS is the cheap way down: one evaluation a step, and no products.
+    suits_diis: ClassVar[bool] = True
+
+    def first_point(
+        self, problem: ScfProblem, run: Run, near: ScfPoint | None, occupied: Determinant
+    ) -> ScfPoint:
+        """Return where a descent starts, given the orbitals of the guess's Fock matrix."""
+        return problem.cheap_point(run, occupied, near)
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """How a search ended, as a first guess for the same surrogate at a nearby geometry.
+
+    `delta` and `offset` corrected the surrogate, and `mode` was the softest rotation of `orbitals`.
+    """
+
+    delta: Array
+    offset: float
+    orbitals: Determinant
+    mode: Array | None
+
+    @classmethod
+    def of(cls, end: ScfPoint, mode: Array | None) -> "WarmStart":
+        correction = cast(ExactScfPoint, end).correction
+        return cls(single(correction.delta), correction.offset, end.semicanonical.determinant, mode)
+
+    def __call__(self, orbitals: Determinant, problem: ScfProblem, run: Run) -> Start:
+        """The surrogate's error changes slowly with the geometry, so no exact build comes first."""
+        correction = FockCorrection(orbitals, self.delta, self.offset)
+        modes = None if self.mode is None else known_modes(self.orbitals, self.mode[None, :])
+        return Start(problem.cheap_point(run, orbitals, None, correction), modes)
+
+
+@dataclass(frozen=True)
+class Initial:
+    """What a run is given: `orbitals`, a `guess`, or both.
+
+    Orbitals that were given as a density `may_refill`, as they would in DIIS.
+    If they are from an `interrupted` run, that may have had other states still to try. The
+    guess is then tried again if a surrogate makes that cheap, or if the run had `forked`.
+    """
+
+    orbitals: Sequence[Determinant] = ()
+    guess: Guess | None = None
+    may_refill: bool = False
+    interrupted: bool = False
+    forked: bool = False
+    warm_start: WarmStart | None = None
+
+    @property
+    def is_complex(self) -> bool:
+        return self.orbitals[0].is_complex if self.orbitals else is_complex(self.guess.density)  # type: ignore[union-attr]
+
+    def __call__(self, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
+        """Given orbitals may be better than the uncorrected surrogate, so they start exactly."""
+        for orbitals in self.orbitals:
+            if self.warm_start is not None and self.guess is None and not self.may_refill:
+                yield self.warm_start(orbitals, problem, run)
+                continue
+            point = problem.exact_point(run, orbitals)
+            fock, starts = point.build.fock, [Start(point)]
+            del point  # a descent frees each Point that it leaves
+            yield starts.pop()
+            if self.may_refill and _is_new(problem.occupy(fock), problem, found):
+                yield from rivals(along_diis(fock, problem, run, found), problem, run, found)
+        insists = self.interrupted and (self.forked or problem.surrogate is not None)
+        if self.guess is not None and (not self.orbitals or _looks_further(run, found, insists)):
+            yield from from_guess(self.guess, problem, run, found)
+
+
+def from_guess(guess: Guess, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
+    """Descend, and follow DIIS, which jumps over barriers and between irreps.
+
+    The cheaper of the two comes first. The other follows if there are signs of several minima.
+    """
+    fock = problem.fock_of(run, guess.density)
+    ways = [_straight_down(guess, fock, problem, run, found), along_diis(fock, problem, run, found)]
+    first, second = ways[::-1] if problem.surrogate and guess.suits_diis else ways
+    yield from first
+    yield from rivals(second, problem, run, found)
+
+
+def rivals(
+    starts: Iterator[Start], problem: ScfProblem, run: Run, found: Candidates
+) -> Iterator[Start]:
+    """Propose `starts`, and other fillings, if there are signs of several minima."""
+    if _looks_further(run, found):
+        yield from starts
+        yield from itertools.islice(_refilled(problem, run, found), _MAX_RIVALS)
+
+
+def _looks_further(run: Run, found: Candidates, insists: bool = False) -> bool:
+    if not (run.options.max_iterations and found.best.status.is_converged):
+        return False
+    return insists or any(candidate.may_have_rivals for candidate in found.ranked)
+
+
+def _is_new(orbitals: Determinant, problem: ScfProblem, found: Candidates) -> bool:
+    return not any(
+        is_same_density(orbitals, end.determinant, problem.metric) for end in found.ranked
+    )
+
+
+def _straight_down(
+    guess: Guess, fock: Array, problem: ScfProblem, run: Run, found: Candidates
+) -> Iterator[Start]:
+    occupied = problem.occupy(fock + problem.metric.tie_break)
+    if _is_new(occupied, problem, found):
+        yield Start(guess.first_point(problem, run, found.point, occupied))
+
+
+def along_diis(fock: Array, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
+    """Propose the lowest point of each filling that DIIS meets, from the lowest up.
+
+    Its early steps can be wild, so the one that it stays in depends on the smallest error.
+    """
+    limits, lowest = run.options, list[ScfPoint]()
+    steps = limits.max_surrogate_iterations if problem.surrogate else limits.max_iterations
+
+    def evaluate(determinant: Determinant, last: ScfPoint | None) -> ScfPoint:
+        return problem.cheap_point(run, determinant, last or found.point)
+
+    first = last = None
+    path = diis_path(fock, evaluate, problem.occupy, problem.metric)
+    with problem.keeping(lambda: lowest[0] if lowest else None):
+        for point in itertools.islice(path, 1 + min(steps, _MAX_DIIS_STEPS)):
+            before, lowest = lowest[0].value if lowest else math.inf, _lowest_of(point, lowest)
+            _record(run, point, last, before)
+            first, last = first or point.determinant, point.determinant
+            if run.stopped or found.near(point):
+                break
+    del path, point
+    assert first is not None
+    character = Character(first.rounded(), problem.metric.overlap)
+    while lowest:
+        determinant = lowest[0].determinant
+        if _is_promising(lowest[0].value, determinant.filling, problem, found):
+            is_convex = bool(found.ranked) or character.is_kept_by(determinant)
+            yield Start(lowest.pop(0), is_convex=is_convex)
+        else:
+            del lowest[0]
+
+
+def _lowest_of(new: ScfPoint, known: list[ScfPoint]) -> list[ScfPoint]:
+    by_filling = dict[Filling, ScfPoint]()
+    for point in sorted([*known, new], key=lambda point: point.value):
+        by_filling.setdefault(point.determinant.filling, point)
+    return list(by_filling.values())[:_MAX_RIVALS]
+
+
+def _record(run: Run, point: ScfPoint, last: Determinant | None, lowest: float) -> None:
+    """A point of the path counts as accepted if it is the lowest so far."""
+    norm = math.sqrt(fetch(point.gradient @ point.gradient)[0]) if point.value < lowest else None
+    if last is None:
+        run.record(point.level, "start", point, point.value, None, norm, 0.0)
+    else:
+        angle = math.sqrt(point.determinant.electrons_moved(last, point.metric.overlap))
+        run.record(point.level, "diis", point, point.value, point.value - lowest, norm, angle)
+
+
+def _refilled(problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
+    """A minimum need not fill its own orbitals from the bottom."""
+    refilled: list[Determinant] = []
+    tried: list[Determinant] = []
+    while end := next(
+        (c for c in found.ranked if all(c.determinant is not d for d in refilled)), None
+    ):
+        refilled.append(end.determinant)
+        if end.is_aufbau and not end.determinant.has_irreps:
+            continue
+        start = problem.occupy(end.fock + problem.metric.faint_tie_break)
+        is_new = not any(is_same_density(start, other, problem.metric) for other in tried)
+        if is_new and (not end.is_aufbau or _is_promising(math.inf, start.filling, problem, found)):
+            tried.append(start)
+            yield Start(problem.cheap_point(run, start, found.point))
+
+
+def _is_promising(energy: float, filling: Filling, problem: ScfProblem, found: Candidates) -> bool:
+    """Beside a known end of its filling, a start has to be lower, or another one that may be."""
+    window = problem.surrogate.ranking_error if problem.surrogate else 0.0
+    heights = [energy - end.energy for end in found.ranked if end.determinant.filling == filling]
+    return all(height < -ROUND_OFF or SCATTER < height < window for height in heights)

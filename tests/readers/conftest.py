@@ -1,0 +1,3 @@
+from tests.cli.conftest import command, folder, scf
+
+__all__ = ["command", "folder", "scf"]
