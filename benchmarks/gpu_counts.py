@@ -83,12 +83,12 @@ def count(mf: Any) -> Counted:
         ledger.operations = before
 
     mf = trust_region(mf.to_gpu())
+    mf._surrogate_forms = (Form.HYPERCONTRACTED,)
     gc.collect()
     used, operations = memory.used, ledger.operations
     with (
         mock.patch.object(Planner, "build", built),
         mock.patch.object(ExactBuild, "__init__", uncounted),
-        mock.patch.object(choice, "FORMS", (Form.HYPERCONTRACTED,)),
     ):
         result = mf.run().result
     formula = costs.surrogate_bytes(job, design)[1] + costs.optimizer_bytes(job.size, design, 20)
@@ -127,7 +127,7 @@ def shared_operations(job: Job, builds: int) -> float:
 def memory_table() -> str:
     """Return the table of docs/gpu.md."""
     rows = [
-        "| Metric functions | Optimizer alone | Optimizer and surrogate | With fewer points "
+        "| Basis functions | Optimizer alone | Optimizer and surrogate | With fewer points "
         "| Set-up's peak | Grid's cache |",
         "|--:|--:|--:|--:|--:|--:|",
     ]
@@ -174,7 +174,7 @@ def main() -> None:
     print(f"one exchange, counted over formula: {exchanges[-1] / exchange_operations(job):.2f}")
     own = own_operations(job, design, counted.surrogate)
     print(f"our own work, counted over formula: {counted.operations / own:.2f}")
-    print("\n| Metric functions | Our operations / DIIS's | Of these, outside exact builds |")
+    print("\n| Basis functions | Our operations / DIIS's | Of these, outside exact builds |")
     print("|--:|--:|--:|")
     for molecules in (42, 208):
         job, design = job_for(waters(molecules))

@@ -114,7 +114,7 @@ def with_rows(block: Array, start: int, rows: Array) -> Array:
 
 
 def add_at(total: Array, positions: Array, values: Array) -> None:
-    """Add `values` to the vector `total` at distinct `positions`."""
+    """Add `values` to the rows of `total` at distinct `positions`."""
     if isinstance(total, np.ndarray) or is_cupy_array(total):
         total[positions] += values
         return
@@ -124,7 +124,8 @@ def add_at(total: Array, positions: Array, values: Array) -> None:
     slots = xp.searchsorted(xp.take(positions, order), everywhere)
     sources = xp.take(order, xp.minimum(slots, slots * 0 + (positions.shape[0] - 1)))
     found = xp.take(positions, sources) == everywhere
-    total += xp.take(values, sources) * xp.astype(found, total.dtype)
+    found = xp.reshape(xp.astype(found, total.dtype), (-1, *[1] * (total.ndim - 1)))
+    total += xp.take(values, sources, axis=0) * found
 
 
 def spans(size: int, most: int) -> list[slice]:

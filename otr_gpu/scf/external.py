@@ -76,7 +76,9 @@ class ExternalPoint:
         elif constraint is Constraint.UNRESTRICTED:
             fock = namespace(fock).stack([fock[0, ...], fock[-1, ...]])
         release = release_constraint(constraint, determinant)
-        build = _KnownBuild(point.value, fock, constraint, exact)
+        build = _KnownBuild(
+            point.value, fock, constraint, exact, surrogate.exact_response if surrogate else None
+        )
         semicanonical = as_semicanonical(release.determinant, fock)
         return cls(constraint, release, _point_in(semicanonical, build, point), surrogate)
 
@@ -108,7 +110,7 @@ class ExternalPoint:
         if self._surrogate is None:
             return None
         relaxed = self.relaxed
-        build = replace(relaxed.build, builder=self._surrogate.builder)  # type: ignore[type-var]
+        build = replace(relaxed.build, builder=self._surrogate.builder, prepare=None)  # type: ignore[type-var]
         cheap = ExternalPoint(
             self._constraint, self.release, _point_in(relaxed.semicanonical, build, relaxed)
         )
@@ -131,6 +133,7 @@ class _KnownBuild:
     fock: Array
     constraint: Constraint
     builder: ExternalBuilder
+    prepare: Callable[[Determinant], Response] | None  # in place of the builder's response
 
     def moved(self, determinant: Determinant) -> FockBuild:
         raise TypeError("only a mean field of the less constrained kind can leave this point")
@@ -140,7 +143,7 @@ class _KnownBuild:
             return partial(_imaginary_response, self.builder.exchange, determinant)
         if self.constraint is Constraint.GENERALIZED:
             return partial(_spin_flip_response, self.builder.exchange, determinant.occupied[0])
-        return self.builder.response(determinant)
+        return (self.prepare or self.builder.response)(determinant)
 
 
 _Exchange = Callable[[Array, Array], Array]

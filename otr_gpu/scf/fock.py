@@ -4,7 +4,7 @@ Densities and Fock matrices are those of one spin, stacked by channel: `(channel
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from otr_gpu.device.arrays import Array
@@ -40,6 +40,11 @@ class FockBuilder(Protocol):
         """Evaluate a density that need not be a determinant's, such as an initial guess."""
 
 
+class SurrogateBuild(FockBuild, Protocol):
+    def response_of(self, orbitals: Sequence[Array]) -> Response:
+        """Prepare the response of some of each channel's occupied orbitals."""
+
+
 class ExternalBuilder(FockBuilder, Protocol):
     """A FockBuilder that also knows how its potential responds to less constrained orbitals."""
 
@@ -58,13 +63,22 @@ class Surrogate:
     """A cheap FockBuilder, and what it cannot be trusted with.
 
     It is `complete` if it lacks no term of the Hessian. A `rough_kernel` is a functional's that
-    depends strongly on the grid, and is taken on another grid than the exact one.
+    depends strongly on the grid, and is taken on another grid than the exact one. `finer` gives
+    the builder that takes it on that grid. `exact_response` is the exact level's, by way of what
+    the surrogate has set up.
     """
 
     description: str
     builder: FockBuilder
     complete: bool
     rough_kernel: bool = False
+    exact_response: Callable[[Determinant], Response] | None = None
+    finer: Callable[[], FockBuilder] | None = None
+    has_cheap_exact_products: bool = False
+
+    def refined(self) -> "Surrogate":
+        assert self.finer is not None
+        return replace(self, builder=self.finer(), rough_kernel=False, finer=None)
 
     @property
     def ranking_error(self) -> float:

@@ -9,9 +9,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from otr_gpu.device.arrays import Array, at_least, fetch, namespace, zeros
+import numpy as np
+
+from otr_gpu.device.arrays import (
+    Array,
+    at_least,
+    fetch,
+    indices_to_device,
+    namespace,
+    zeros,
+)
 from otr_gpu.device.complex import adjoint, overlaps, real, single
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.fock import (
@@ -21,6 +30,7 @@ from otr_gpu.scf.fock import (
     FockBuilder,
     Response,
     Surrogate,
+    SurrogateBuild,
 )
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.secant import SecantOperator
@@ -28,6 +38,7 @@ from otr_gpu.scf.semicanonical import Metric, Semicanonical
 from otr_gpu.scf.smearing.point import EnsemblePoint
 
 _MAX_SECANT_PAIRS = 4
+_CORE_DEPTH = 2.0  # hartree below the highest occupied orbital
 _VALENCE_GAP = 0.5  # hartree; softer excitations are weighted as if they had this gap
 
 
@@ -119,6 +130,8 @@ class SurrogateScfPoint(ScfPoint):
     ) -> None:
         super().__init__(determinant, build, levels.metric, semicanonical)
         self._levels = levels
+        # Until an exact build has been made here, products only steer.
+        self._is_rough = build.correction is None or build.correction.exact is None
         self.complete = levels.surrogate.complete and not levels.surrogate.rough_kernel
         self.least_margin = LEAST_MARGIN * determinant.weight
 
@@ -147,6 +160,32 @@ class SurrogateScfPoint(ScfPoint):
     @property
     def is_measured(self) -> bool:
         return self._error_seen > 0
+
+    @property
+    def is_coarse(self) -> bool:
+        return self._levels.surrogate.finer is not None
+
+    def refined(self) -> "SurrogateScfPoint":
+        """For the Point of an exact build."""
+        exact = cast(FockBuild, cast(FockCorrection, self.build.correction).exact)
+        levels = replace(self._levels, surrogate=self._levels.surrogate.refined())
+        point = levels.points.exact(self.determinant, exact, levels)
+        point._semicanonical = self.semicanonical
+        return point.surrogate()
+
+    def rough(self) -> "SurrogateScfPoint | None":
+        """Return this Point with products that leave out the response of the core orbitals."""
+        if not self._levels.surrogate.has_cheap_exact_products:
+            return None
+        point = type(self)(self.determinant, self.build, self._levels, self.semicanonical)
+        point._is_rough = True
+        return point
+
+    @cached_property
+    def _response(self) -> Response:
+        if not self._is_rough:
+            return self.build.response(self.semicanonical.determinant)
+        return _valence_response(cast(SurrogateBuild, self.build.cheap), self.semicanonical)
 
     def move(self, step: Array) -> "SurrogateScfPoint":
         determinant = self.displaced(step)
@@ -194,6 +233,11 @@ class ExactScfPoint(ScfPoint):
         cheap = self._cheap.moved(determinant) if self._cheap and self._correction else None
         return type(self)(determinant, build, self._levels, cheap, self._correction)
 
+    @cached_property
+    def _response(self) -> Response:
+        prepare = self._levels.surrogate.exact_response or self.build.response
+        return prepare(self.semicanonical.determinant)
+
     def cheap_point_at(self, determinant: Determinant) -> SurrogateScfPoint:
         return self.surrogate().cheap_point_at(determinant)
 
@@ -233,6 +277,32 @@ class Points(NamedTuple):
 
 DETERMINANT_POINTS = Points(ScfPoint, SurrogateScfPoint, ExactScfPoint)
 ENSEMBLE_POINTS = Points(EnsemblePoint, _SurrogateEnsemblePoint, _ExactEnsemblePoint)
+
+
+def _valence_response(build: SurrogateBuild, semicanonical: Semicanonical) -> Response:
+    """A core orbital's gap dwarfs its response. In a metal complex, half are core orbitals."""
+    xp, occupied = namespace(build.fock), semicanonical.determinant.occupied
+    energies = fetch(*(real(xp.linalg.diagonal(fock)) for fock in semicanonical.focks))
+    chosen, places = [], []
+    for own, part in zip(energies, occupied, strict=True):
+        own = own[: part.shape[1]]
+        is_valence = own > own.max(initial=-np.inf) - _CORE_DEPTH
+        chosen.append(indices_to_device(np.flatnonzero(is_valence), part))
+        places.append(indices_to_device(np.cumsum(is_valence) * is_valence, part))
+
+    def valence(parts: Sequence[Array]) -> list[Array]:
+        return [
+            xp.take(part, own, axis=part.ndim - 1) for part, own in zip(parts, chosen, strict=True)
+        ]
+
+    response = build.response_of(valence(occupied))
+
+    def apply(factors: Sequence[Array]) -> list[Array]:
+        parts = response(valence(factors))
+        padded = [xp.concat([zeros((*x.shape[:2], 1), like=x), x], axis=2) for x in parts]
+        return [xp.take(part, own, axis=2) for part, own in zip(padded, places, strict=True)]
+
+    return apply
 
 
 def _seen_error(semicanonical: Semicanonical, metric: Metric, move: Array, error: Array) -> float:

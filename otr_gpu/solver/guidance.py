@@ -13,14 +13,14 @@ from otr_gpu.device.arrays import Array, HostArray, at_least, fetch, row_dots
 from otr_gpu.solver.eigensolver import Goal, Modes
 from otr_gpu.solver.expansion import Expansion
 from otr_gpu.solver.jacobi_davidson import solve_correction
-from otr_gpu.solver.protocols import HasSurrogate, Measuring, SurrogatePoint
+from otr_gpu.solver.protocols import HasRoughProducts, HasSurrogate, Measuring, SurrogatePoint
 from otr_gpu.solver.run import Run
 from otr_gpu.solver.subspace import Candidates, Subspace
 
 # A surrogate that has not led to a decision after so many exact steps is of no help.
 _MAX_GUIDED_STEPS = 12
 # About the surrogate's relative error: solving its equations further saves no exact product.
-_GUIDE_REDUCTION = 5e-3
+_GUIDE_REDUCTION, _ROUGH_REDUCTION = 5e-3, 5e-2
 _CORRECTION_REDUCTION = 0.1
 _MAX_GUIDE_PRODUCTS = 30
 
@@ -86,6 +86,9 @@ class Guided(Goal):
     def __init__(self, goal: Goal, trust: Trust, modes: Modes, count: int) -> None:
         super().__init__(goal.model)
         self._goal, self._trust, self.max_iterations = goal, trust, _MAX_GUIDED_STEPS
+        self._cheap, self._reduction, point = trust.cheap, _GUIDE_REDUCTION, trust.cheap.point
+        if isinstance(point, HasRoughProducts) and (rough := point.rough()) is not None:
+            self._cheap, self._reduction = trust.cheap.at(rough), _ROUGH_REDUCTION
         self._values, self._excluded = modes.values[:count], modes.vectors[:count, :]
         self._next = float(modes.values[min(count, len(modes.values) - 1)])
 
@@ -110,16 +113,14 @@ class Guided(Goal):
         )
         return subspace.measure(self.model.project(new), row_dots(residuals, new) ** 2)
 
-    def precondition(
-        self, threshold: float, residual: Array, reduction: float = _GUIDE_REDUCTION
-    ) -> Array:
-        cheap, xp = self._trust.cheap, self.model.xp
+    def precondition(self, threshold: float, residual: Array, reduction: float = 0.0) -> Array:
+        cheap, xp = self._cheap, self.model.xp
         solution = solve_correction(
             cheap,
             xp.astype(residual, cheap.gradient.dtype),
             min(threshold, self._next - self._trust.error_margin / 2),
             self._excluded,
-            reduction,
+            max(reduction, self._reduction),
             _MAX_GUIDE_PRODUCTS,
         )
         return xp.astype(solution, residual.dtype)

@@ -101,6 +101,14 @@ class Refinable(Protocol):
 
 
 @runtime_checkable
+class HasRoughProducts(Protocol):
+    """A SurrogatePoint with cheaper products, which are good enough for a preconditioner."""
+
+    def rough(self) -> SurrogatePoint | None:
+        """Return the same Point with those products, unless exact ones are dear."""
+
+
+@runtime_checkable
 class HasSurrogate(Protocol):
     """A Point that offers a cheap model of its objective."""
 

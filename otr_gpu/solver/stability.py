@@ -53,7 +53,7 @@ class LowestModes(Goal):
         tolerance, margin = self.model.options.stability_tol, self._margin
         roots = 1 if values[0] < -margin else max(self._roots, int(np.sum(values < margin)) + 1)
         values = values[: min(roots, self._most_roots)]
-        allowed = np.maximum(self._reduction * np.abs(values), max(margin / 100, tolerance))
+        allowed = np.maximum(self._reduction * np.abs(values), max(margin / 10, tolerance))
         if margin > tolerance:
             return allowed
         # Just above the threshold, the whole interval has to stay above it.
@@ -64,7 +64,7 @@ class LowestModes(Goal):
         """Half the lowest eigenvalue costs little more than zero, and vouches for its size."""
         if values[0] < max(-self._margin, self._floor):
             return None
-        return max(self._floor, max(values[0], 0.0) / 2 - self.model.options.stability_tol)
+        return max(self._floor, max(float(values[0]), 0.0) / 2 - self.model.options.stability_tol)
 
 
 class _LowestMode(LowestModes):

@@ -1,14 +1,16 @@
-"""Building the surrogate of a Plan from a host's ingredients."""
+"""Building the surrogate of a Plan from what a host provides."""
 
 import logging
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 from otr_gpu.device.arrays import Array, fetch, namespace
 from otr_gpu.device.complex import single
 from otr_gpu.scf.spin import block_diagonal
 from otr_gpu.surrogate.choice import Plan
 from otr_gpu.surrogate.collinear import CollinearTerm
-from otr_gpu.surrogate.costs import Form
+from otr_gpu.surrogate.costs import Form, kernel_bytes
 from otr_gpu.surrogate.exchange_correlation import GridTerm
 from otr_gpu.surrogate.grid import Grid
 from otr_gpu.surrogate.hypercontraction import HypercontractedTerm
@@ -19,15 +21,20 @@ from otr_gpu.surrogate.pairs import fitted_term
 from otr_gpu.surrogate.points import Points, choose_points, pair_metric
 from otr_gpu.surrogate.provider import IntegralProvider
 from otr_gpu.surrogate.tensor import FittedTerm
+from otr_gpu.surrogate.vv10 import Vv10Term
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Assembled:
+    """`finer` takes the functional on the job's grid, and `exact_terms` are its exact Hessian's."""
+
     builder: CheapBuilder
     description: str
     points: Points | None
+    finer: Callable[[], CheapBuilder] | None
+    exact_terms: Callable[[], Sequence[GridTerm]]
 
 
 def assemble(
@@ -65,17 +72,59 @@ def assemble(
         core = core + (block_diagonal(shift, shift) if generalized else shift)
         energy += constant
     terms: list[Term] = [two_electron.generalized() if generalized else two_electron]
+    spare, nonlocal_terms, semilocal = plan.cache_bytes, list[GridTerm](), list[GridTerm]()
+    if job.vv10:
+        small = Grid.of(host, host.vv10_quadrature()).caching(True, spare)
+        nonlocal_terms = [Vv10Term(small, 4, parameters) for parameters in job.vv10]
+        spare -= small.cached_bytes
     if job.variables:
         _log.info("surrogate: evaluating the basis on the grid")
         grid = Grid.of(host, host.own_quadrature()) if on_own_grid else grid
-        term = GridTerm(grid.caching(job.variables > 1, plan.cache_bytes), job.variables)
-        terms.append(CollinearTerm(term, generalized) if generalized or size.is_complex else term)
-        cached = sum(block.cached is not None for block in term.grid.blocks) / len(grid.blocks)
+        grid = grid.caching(job.variables > 1, spare)
+        semilocal, spare = [GridTerm(grid, job.variables)], spare - grid.cached_bytes
+        cached = sum(block.cached is not None for block in grid.blocks) / len(grid.blocks)
         parts.append(f"{grid.weights.shape[0]} grid points" + " of the job's own" * on_own_grid)
         parts += [f"{cached:.0%} cached"] * (cached < 1)
-    parts += ["solvent"] * job.is_solvated
-    builder = CheapBuilder(core, one_electron.overlap, energy, terms, 2 // size.components)
-    return Assembled(builder, f"{form.value} ({', '.join(parts)})", points)
+    parts += ["VV10"] * bool(job.vv10) + ["solvent"] * job.is_solvated
+
+    def builder_with(on_grids: Sequence[GridTerm]) -> CheapBuilder:
+        is_real = not (generalized or size.is_complex)
+        wrapped = [term if is_real else CollinearTerm(term, generalized) for term in on_grids]
+        return CheapBuilder(core, overlap, energy, [*terms, *wrapped], 2 // size.components)
+
+    overlap, exact_terms = one_electron.overlap, _ExactGrids(host, job, spare)
+    finer = None
+    if job.variables and not on_own_grid:
+        finer = cache(lambda: builder_with([*exact_terms.semilocal, *nonlocal_terms]))
+    builder = builder_with([*semilocal, *nonlocal_terms])
+    return Assembled(builder, f"{form.value} ({', '.join(parts)})", points, finer, exact_terms)
+
+
+class _ExactGrids:
+    """The functional on the job's own grids. They are laid out when they are first needed."""
+
+    def __init__(self, host: IntegralProvider, job: Job, spare_bytes: float) -> None:
+        self._host, self._job = host, job
+        self._cache_bytes = spare_bytes - kernel_bytes(job, job.own_grid_points)
+
+    def __call__(self) -> list[GridTerm]:
+        return [*self.semilocal, *self._nonlocal]
+
+    @cached_property
+    def semilocal(self) -> list[GridTerm]:
+        if not (variables := self._job.variables):
+            return []
+        _log.info("evaluating the basis on the job's grid")
+        grid = Grid.of(self._host, self._host.own_quadrature(), is_exact=True)
+        return [GridTerm(grid.caching(variables > 1, self._cache_bytes), variables)]
+
+    @cached_property
+    def _nonlocal(self) -> list[GridTerm]:
+        """The pairs of points cost far more than the AOs, which are therefore not cached."""
+        if not self._job.vv10:
+            return []
+        grid = Grid.of(self._host, self._host.own_quadrature(for_vv10=True), is_exact=True)
+        return [Vv10Term(grid, 4, parameters) for parameters in self._job.vv10]
 
 
 def _atomic_field(

@@ -71,18 +71,15 @@ def least_bytes(size: Size) -> float:
 def designs_for(job: Job) -> list[Design]:
     """Exchange needs twice the points that Coulomb does, and a small share of it fewer.
 
-    So does the charge that moves within a metal's shell, or by smearing. Those soft modes also need
-    the verdict of exact products, more of them the larger the surrogate's error.
+    So does the charge that moves within a metal's shell, or by smearing.
     """
     share = max(abs(job.exchange.short_range), abs(job.exchange.long_range))
-    is_soft = job.is_smeared or job.has_d_shells
-    enough = 5.5 + 4.5 * math.sqrt(1.0 if is_soft else min(share, 1.0))
-    verdict = costs.EXACT_VERDICT * is_soft
+    enough = 5.5 + 4.5 * math.sqrt(1.0 if job.is_soft else min(share, 1.0))
     return [
         Design(Form.NONE),
         Design(Form.TENSOR, exact_builds=2.2),
-        Design(Form.HYPERCONTRACTED, enough, exact_builds=3.2 + verdict),
-        Design(Form.HYPERCONTRACTED, 0.75 * enough, exact_builds=4.5 + verdict),
+        Design(Form.HYPERCONTRACTED, enough, exact_builds=3.2),
+        Design(Form.HYPERCONTRACTED, 0.75 * enough, exact_builds=4.5),
     ]
 
 

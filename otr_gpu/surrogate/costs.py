@@ -7,6 +7,7 @@ by their time beside such a product. The constants are from a CPU, and need only
 from dataclasses import dataclass
 from enum import Enum
 
+from otr_gpu.surrogate.contractions import matrix_work, orbital_work
 from otr_gpu.surrogate.grid import BLOCK_SIZE
 from otr_gpu.surrogate.interpolation import TILE_SIZE
 from otr_gpu.surrogate.job import Integrals, Job, Size
@@ -19,9 +20,12 @@ _AO_VALUE = 2500  # per AO and grid point, with its gradient and the functional
 _CALL = 3e7  # the interpreter's share of any one product
 _SET_UP = 4e9  # reading basis sets, building a grid
 
-# What a typical run needs on its cheapest level, with the stability check.
-_POINTS, _PRODUCTS = 10, 60
-EXACT_VERDICT = 7  # exact builds, where the surrogate may not give it
+_VV10_PAIR = 300  # per pair of points
+
+# What a typical run needs with its stability check: builds and products without a surrogate, and
+# points and products on one. Soft modes bring a second descent, and longer solves.
+_PLAIN_BUILDS, _USUAL_WORK, _SOFT_WORK = 45, (13, 40), (40, 150)
+_EXACT_VERDICT = 7  # exact builds
 _SOLVENT_ROWS = 0.4  # of a tensor, per fitting function
 NEAR_POINTS = 4000  # of the hypercontraction, that a block of the grid serves
 
@@ -49,14 +53,27 @@ def operations(job: Job, design: Design, cached: float = 1.0) -> float:
     """Estimate a whole run, given the share of the grid's AO values that is `cached`."""
     exact = exact_build(job)
     if design.form is Form.NONE:
-        return (_POINTS + _PRODUCTS) * exact
+        return _PLAIN_BUILDS * (1 + job.has_d_shells) * exact
     set_up, point, product = (_tensor if design.form is Form.TENSOR else _contracted)(job, design)
+    points, products = _SOFT_WORK if job.is_soft else _USUAL_WORK
     on_grid = _on_grid(job, job.functional_points) + 2 * _CALL * bool(job.variables)
     values = job.functional_points * job.reach * _AO_VALUE * bool(job.variables)
-    on_grid += (1 - cached) * values
-    cheap = _POINTS * (point + 2 * on_grid) + _PRODUCTS * (product + on_grid + _CALL)
-    builds = design.exact_builds + job.extra_builds + EXACT_VERDICT * job.has_rough_kernel
-    return _SET_UP + set_up + values + cheap + builds * exact
+    on_grid += (1 - cached) * values + _VV10_PAIR * job.vv10_points**2
+    cheap = points * (point + 2 * on_grid) + products * (product + on_grid + _CALL)
+    verdict = _exact_verdict(job) * (job.has_rough_kernel or job.is_soft)
+    if job.is_soft and design.form is Form.HYPERCONTRACTED:
+        verdict *= 2  # the larger the surrogate's error, the more exact products a soft mode takes
+    builds = design.exact_builds + job.extra_builds
+    return _SET_UP + set_up + values + cheap + builds * exact + verdict
+
+
+def _exact_verdict(job: Job) -> float:
+    """Where the surrogate may not give it. Our own products evaluate the AOs only once."""
+    if not job.has_own_response:
+        return _EXACT_VERDICT * exact_build(job)
+    values = job.own_grid_points * bool(job.variables) * job.reach * _AO_VALUE
+    product = (exact_build(job) - values) / (2 if job.integrals is Integrals.FITTED else 1)
+    return values + (_EXACT_VERDICT - 2) * product
 
 
 def exact_build(job: Job) -> float:
@@ -73,7 +90,10 @@ def exact_build(job: Job) -> float:
         first = stored if job.integrals is Integrals.STORED else direct
         two_electron = first + (kernels - 1) * direct
     points = job.own_grid_points * bool(job.variables)
-    return two_electron + 2 * _on_grid(job, points) + points * job.reach * _AO_VALUE + _CALL
+    on_grid = 2 * _on_grid(job, points) + points * job.reach * _AO_VALUE
+    # A cavity's charges meet each pair of AOs twice: for their potential, and for its matrix.
+    solvent = job.cavity_points * job.pairs * _THREE_CENTRE * 2
+    return two_electron + on_grid + _VV10_PAIR * job.own_vv10_points**2 + solvent + _CALL
 
 
 def optimizer_bytes(size: Size, design: Design, vectors: int) -> float:
@@ -88,12 +108,8 @@ def surrogate_bytes(job: Job, design: Design) -> tuple[float, float]:
         return 0, 0
     size, fitting = job.size, job.fitting_functions
     functions, columns = size.functions, _columns(job)
-    channels = max(len(size.occupied), size.components)
-    # A block's AO values in both precisions; the densities, potentials and kernel of a few Points.
-    grid = job.workers * BLOCK_SIZE * 64 * job.reach
-    grid += job.functional_points * (
-        64 + 16 * channels * job.variables * (channels * job.variables + 6)
-    )
+    # A block's AO values in both precisions.
+    grid = job.workers * BLOCK_SIZE * 64 * job.reach + kernel_bytes(job, job.functional_points)
     whitening = 40 * fitting**2
     if design.form is Form.TENSOR:
         fitting = round(fitting * (1 + _SOLVENT_ROWS * job.is_solvated))
@@ -116,6 +132,12 @@ def surrogate_bytes(job: Job, design: Design) -> tuple[float, float]:
     return set_up, fit + square * bool(job.exchange) + values + grid * bool(job.variables)
 
 
+def kernel_bytes(job: Job, points: int) -> float:
+    """The densities, potentials and kernel of a few Points, on a grid of so many points."""
+    width = max(len(job.size.occupied), job.size.components) * job.variables
+    return points * (64 + 16 * width * (width + 6))
+
+
 def cache_bytes(job: Job) -> float:
     """The AO values on all of the grid."""
     return 4 * min(job.variables, 4) * job.functional_points * job.reach
@@ -128,9 +150,10 @@ def _columns(job: Job) -> int:
 
 
 def _on_grid(job: Job, points: int) -> float:
-    """From density matrices to a grid and back."""
+    """From a change of density to a grid and back."""
     channels = max(len(job.size.occupied), job.size.components) * bool(job.variables)
-    return channels * points * job.reach * (job.reach * (16 if job.variables > 4 else 4) + 200)
+    by_orbitals = orbital_work(job.reach, job.variables, _columns(job) / max(channels, 1))
+    return channels * points * min(matrix_work(job.reach, job.variables), by_orbitals)
 
 
 def _tensor(job: Job, _: Design) -> tuple[float, float, float]:

@@ -1,37 +1,41 @@
-"""Exchange-correlation on the coarse grid, block by block.
+"""Exchange-correlation on a grid, block by block.
 
 The density's variables are `rho` (LDA), with its gradient (GGA), and with `tau` (meta-GGA): 1, 4
-or 5 of them. A block sees only the elements of a density matrix between the AOs that reach it, so
-the work grows linearly with size.
+or 5 of them. A block sees only the AOs that reach it, so the work grows linearly with size.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from otr_gpu.device.arrays import Array, add_at, column_dots, fetch, namespace, transposed, zeros
+from otr_gpu.device.arrays import Array, column_dots, fetch, namespace, spans
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
 from otr_gpu.scf.fock import Response
+from otr_gpu.surrogate.contractions import contraction, matrix_share, matrix_total
 from otr_gpu.surrogate.grid import BLOCK_SIZE, Grid, GridBlock
 from otr_gpu.surrogate.model import Change
 
 # In empty space the derivatives overflow float32, and the density may be round-off.
 _NEGLIGIBLE_DENSITY = 1e-10
-_DENORMAL_GUARD = 1e-20
+DENORMAL_GUARD = 1e-20
+_KERNEL_POINTS = 1 << 16  # at once: a library's temporaries are several times the kernel's size
 
 
 @dataclass(frozen=True)
-class _State:
+class GridDensity:
     """`density` and `potential` are those of one spin, `(channels, variables, points)`."""
 
     density: Array
-    energy_density: Array
-    potential: Array
+    energy_density: Array = 0.0
+    potential: Array = 0.0
 
 
 @dataclass(frozen=True)
 class GridTerm:
+    """A semilocal functional."""
+
     grid: Grid
     variables: int
 
@@ -39,52 +43,76 @@ class GridTerm:
         return 0.0
 
     def advance(
-        self, state: _State | None, left: Sequence[Array], right: Sequence[Array]
+        self, state: GridDensity | None, left: Sequence[Array], right: Sequence[Array]
     ) -> Change:
-        grid, xp = self.grid, namespace(self.grid.weights)
-        densities = _densities([part[None, ...] for part in left], right)
-
-        def evaluate(block: GridBlock) -> Array:
-            return self._variables(self._values(block), densities, block)
-
-        change = xp.astype(xp.concat(list(self._mapped(evaluate, densities)), axis=2), xp.float64)
-        if state is None:
-            state = _State(change * 0, grid.weights * 0, change * 0)
+        grid, xp, size = self.grid, namespace(self.grid.weights), right[0].shape[0]
+        change = self._change([part[None, ...] for part in left], right)
+        state = state or GridDensity(change * 0)
         density = state.density + change
-        new = _State(density, *self._functional(density, 1))
+        new = GridDensity(density, *self._potential(density))
         first_order = 2 / len(left) * xp.sum(state.potential * change, axis=(0, 1))
         remainder = grid.weights @ (new.energy_density - state.energy_density - first_order)
-        weighted = single((new.potential - state.potential) * grid.weights, _DENORMAL_GUARD)
-        matrices = self._integrated(densities, lambda block, _: weighted[..., block.span])
+        weighted = single((new.potential - state.potential) * grid.weights, DENORMAL_GUARD)
+
+        def share(block: GridBlock, values: Array) -> tuple[Array, Array]:
+            return matrix_share(values, block.kept, weighted[..., block.span], size)
+
+        matrices = matrix_total(self._mapped(share, len(left)), (len(left), size, size), weighted)
         return Change(matrices, float(fetch(remainder)[0]), new)
 
-    def response(self, state: _State, occupied: Sequence[Array]) -> Response:
-        xp, channels = namespace(self.grid.weights), len(occupied)
-        width = channels * self.variables
-        kernel = self._functional(state.density, 2)[1] * self.grid.weights
-        kernel = xp.reshape(single(kernel, _DENORMAL_GUARD), (width, width, -1))
+    def density_of(self, occupied: Sequence[Array]) -> GridDensity:
+        """Return all that `response` needs, without the potential."""
+        return GridDensity(self._change([part[None, ...] / 2 for part in occupied], occupied))
+
+    def response(self, state: GridDensity, occupied: Sequence[Array]) -> Response:
+        kernel_for = self._kernel(state.density, occupied)
 
         def apply(factors: Sequence[Array]) -> list[Array]:
-            densities = _densities(factors, occupied)
+            way, kernel = (
+                contraction(self.grid, self.variables, factors, occupied),
+                kernel_for(factors),
+            )
 
-            def potential(block: GridBlock, values: Array) -> Array:
-                change = self._variables(values, densities, block)
-                by_row = xp.reshape(change, (-1, 1, width, change.shape[2]))
-                return xp.reshape(column_dots(kernel[..., block.span], by_row), change.shape)
+            def share(block: GridBlock, values: Array) -> tuple[Array, Array]:
+                return way.respond(values, block.kept, partial(kernel, block.span))
 
-            matrices = self._integrated(densities, potential)
-            return [matrices[spin::channels, ...] @ part for spin, part in enumerate(occupied)]
+            return way.total(self._mapped(share, len(factors) * factors[0].shape[0]))
 
         return apply
 
-    def _values(self, block: GridBlock) -> Array:
-        return self.grid.values(block, gradients=self.variables > 1)
+    def _potential(self, density: Array) -> tuple[Array, Array]:
+        """Return the energy per volume, and its derivative by one spin's variables."""
+        return self._functional(density, 1)
+
+    def _kernel(
+        self, density: Array, occupied: Sequence[Array]
+    ) -> Callable[[Sequence[Array]], Callable[[slice, Array], Array]]:
+        """For some factors, return the map from a span's change of density to its potential's."""
+        xp, weights, width = (
+            namespace(density),
+            self.grid.weights,
+            density.shape[0] * self.variables,
+        )
+        parts = [
+            single(self._functional(density[..., span], 2)[1] * weights[span], DENORMAL_GUARD)
+            for span in spans(weights.shape[0], _KERNEL_POINTS)
+        ]
+        kernel = xp.reshape(xp.concat(parts, axis=-1), (width, width, -1))
+
+        def apply(span: slice, change: Array) -> Array:
+            by_row = xp.reshape(change, (-1, 1, width, change.shape[2]))
+            return xp.reshape(column_dots(kernel[..., span], by_row), change.shape)
+
+        return lambda _: apply
+
+    def _change(self, factors: Sequence[Array], right: Sequence[Array]) -> Array:
+        """Return `(rows * channels, variables, points)` on all of the grid, in float64."""
+        xp, way = namespace(right[0]), contraction(self.grid, self.variables, factors, right)
+        parts = self._mapped(lambda block, values: way.change(values, block.kept), len(right))
+        return xp.astype(xp.concat(list(parts), axis=2), xp.float64)
 
     def _functional(self, density: Array, order: int) -> tuple[Array, Array]:
-        """Return the energy per volume and its derivative by one spin's variables.
-
-        The second derivative, of the first by `density`, has the leading axes twice.
-        """
+        """The second derivative, of the first by `density`, has the leading axes twice."""
         xp, channels = namespace(density), density.shape[0]
         present = xp.astype(density[:, :1, :] > _NEGLIGIBLE_DENSITY, density.dtype)
         density = density * present * (2 / channels)
@@ -98,54 +126,11 @@ class GridTerm:
             derivative *= present[:, :, None, None, :] * (2 / channels)
         return terms[0] * xp.sum(density[:, 0, :], axis=0), derivative
 
-    def _mapped(self, task: Callable[[GridBlock], Any], matrices: Array) -> Iterator[Any]:
-        blocks = self.grid.blocks
-        squares = sum(block.kept.shape[0] ** 2 for block in blocks) / len(blocks)
-        return mapped(task, blocks, matrices, 4 * BLOCK_SIZE * squares * matrices.shape[0])
+    def _mapped(self, task: Callable[[GridBlock, Array], Any], densities: int) -> Iterator[Any]:
+        """Call `task` with each block and its AO values."""
+        grid, work = self.grid, 4 * BLOCK_SIZE * self.grid.reach**2 * densities
 
-    def _variables(self, values: Array, densities: Array, block: GridBlock) -> Array:
-        """Return `(matrices, variables, points)`."""
-        xp, (_, size, points) = namespace(values), values.shape
-        local = xp.take(xp.take(densities, block.kept, axis=1), block.kept, axis=2)
-        local = xp.reshape(local, (-1, size))
+        def with_values(block: GridBlock) -> Any:
+            return task(block, grid.values(block, gradients=self.variables > 1))
 
-        def contracted(component: int, partners: Array) -> Array:
-            half = xp.reshape(local @ values[component, ...], (-1, 1, size, points))
-            return column_dots(half, partners)
-
-        result = contracted(0, values)
-        result[:, 1:, :] *= 2
-        if self.variables > 4:
-            tau = sum(contracted(axis, values[axis, ...]) for axis in (1, 2, 3))
-            result = xp.concat([result, tau / 2], axis=1)
-        return result
-
-    def _integrated(self, like: Array, potential_of: Callable[[GridBlock, Array], Array]) -> Array:
-        """Return matrices such as `like` from each block's weighted potential, given its values."""
-        xp, (count, size, _) = namespace(like), like.shape
-
-        def integrate(block: GridBlock) -> tuple[Array, Array]:
-            values = self._values(block)
-            components, _, points = values.shape
-            potential = potential_of(block, values)
-            halved = xp.concat([potential[:, :1, :] / 2, potential[:, 1:components, :]], axis=1)
-            weighted = column_dots(halved[:, None, ...], xp.permute_dims(values, (1, 0, 2)))
-            part = xp.reshape(weighted, (-1, points)) @ values[0, ...].T
-            for axis in (1, 2, 3) if self.variables > 4 else ():
-                weighted = (potential[:, 4:, :] / 4) * values[axis, ...]
-                part += xp.reshape(weighted, (-1, points)) @ values[axis, ...].T
-            rows = xp.concat([block.kept + matrix * size for matrix in range(count)])
-            return xp.reshape(rows[:, None] * size + block.kept, (-1,)), xp.reshape(part, (-1,))
-
-        total = zeros((count * size * size,), like=like)
-        for positions, part in self._mapped(integrate, like):
-            add_at(total, positions, part)
-        half = xp.reshape(total, like.shape)
-        return half + transposed(half)
-
-
-def _densities(factors: Sequence[Array], right: Sequence[Array]) -> Array:
-    """Stack `L R^T + R L^T` by row of the factors, and within that by channel."""
-    xp, size = namespace(right[0]), right[0].shape[0]
-    half = xp.stack([left @ part.T for left, part in zip(factors, right, strict=True)], axis=1)
-    return xp.reshape(half + transposed(half), (-1, size, size))
+        return mapped(with_values, grid.blocks, grid.weights, work)

@@ -1,6 +1,8 @@
-"""The coarse grid, in blocks of nearby points that each know the AOs that reach them."""
+"""A grid, in blocks of nearby points that each know the AOs that reach them."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +22,7 @@ BLOCK_SIZE = 1024
 _NEGLIGIBLE_WEIGHT = 1e-9  # in magnitude: pruned grids have negative weights, which are needed
 _BLOCK_RADIUS = 2.0  # bohr, roughly
 _NEGLIGIBLE_SHELL = 1e-4  # as a block's contribution to the norm of each of its AOs
+_EXACT_WEIGHT, _EXACT_SHELL = 1e-14, 1e-7
 _DENORMAL_GUARD = 1e-12
 
 
@@ -41,9 +44,13 @@ class Grid:
     blocks: list[GridBlock]
 
     @classmethod
-    def of(cls, host: IntegralProvider, quadrature: Quadrature) -> "Grid":
+    def of(cls, host: IntegralProvider, quadrature: Quadrature, is_exact: bool = False) -> "Grid":
+        """One that `is_exact` leaves out so little that it gives the host's own Hessian."""
+        weight, shell = (
+            (_EXACT_WEIGHT, _EXACT_SHELL) if is_exact else (_NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_SHELL)
+        )
         like, xp, offsets = host.overlap, namespace(host.overlap), host.geometry.shell_offsets
-        relevant = np.flatnonzero(np.abs(quadrature.weights) > _NEGLIGIBLE_WEIGHT)
+        relevant = np.flatnonzero(np.abs(quadrature.weights) > weight)
         groups = _neighbourhoods(quadrature.points, relevant)
         order = np.concatenate(groups)
         points, weights = (
@@ -55,12 +62,21 @@ class Grid:
             values = host.ao_values(points[span, :], gradients=False)[0, ...]
             squares = to_host((values * values) @ xp.abs(weights[span]))
             largest = np.maximum.reduceat(squares, offsets[:-1])
-            matters = largest >= min(_NEGLIGIBLE_SHELL**2, largest.max())
+            matters = largest >= min(shell**2, largest.max())
             kept = np.flatnonzero(np.repeat(matters, np.diff(offsets)))
             return GridBlock(span, np.flatnonzero(matters), indices_to_device(kept, like))
 
         spans = [slice(stop - len(group), stop) for group, stop in zip(groups, stops, strict=True)]
         return cls(host, points, weights, list(mapped(block, spans, like)))
+
+    @cached_property
+    def reach(self) -> float:
+        """The typical number of AOs on a block."""
+        return float(np.sqrt(np.mean([block.kept.shape[0] ** 2 for block in self.blocks])))
+
+    @property
+    def cached_bytes(self) -> int:
+        return sum(4 * math.prod(b.cached.shape) for b in self.blocks if b.cached is not None)
 
     def values(self, block: GridBlock, gradients: bool) -> Array:
         """Return `(1 or 4, kept AOs, points)` in single precision."""

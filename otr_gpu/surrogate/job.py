@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 from otr_gpu.surrogate.fitting import ExactExchange
 
@@ -12,6 +13,14 @@ class Integrals(Enum):
     DIRECT = "direct"
     STORED = "stored"
     FITTED = "fitted"
+
+
+class Vv10(NamedTuple):
+    """The parameters of a nonlocal correlation, and its share in the functional."""
+
+    b: float
+    c: float
+    factor: float
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,7 @@ class Job:
     extra_builds: float = 0.0
     # Whether the host makes all three-centre integrals at once, and not tile by tile.
     whole_integrals: bool = False
+    cavity_points: int = 0
     is_solvated: bool = False
     is_smeared: bool = False
     has_d_shells: bool = False
@@ -62,10 +72,21 @@ class Job:
     # the functional on the exact build's grid.
     is_grid_sensitive: bool = False
     on_own_grid: bool = False
+    # The nonlocal correlations, with the points of the surrogate's grid and the job's for them.
+    vv10: tuple[Vv10, ...] = ()
+    vv10_points: int = 0
+    own_vv10_points: int = 0
+    # Whether exact Hessian products come from our own code, and so cost less than a build.
+    has_own_response: bool = False
 
     @property
     def functional_points(self) -> int:
         return self.own_grid_points if self.on_own_grid else self.grid_points
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether charge can move easily: within a metal's shell, or by smearing."""
+        return self.is_smeared or self.has_d_shells
 
     @property
     def has_rough_kernel(self) -> bool:

@@ -130,7 +130,11 @@ class CheapBuild:
         return CheapBuild(self.builder, occupied, energy, fock, states)
 
     def response(self, determinant: Determinant) -> Response:
-        xp, occupied = namespace(self.fock), _single(determinant.occupied)
+        return self.response_of(determinant.occupied)
+
+    def response_of(self, orbitals: Sequence[Array]) -> Response:
+        """The orbitals may be a part of the occupied ones."""
+        xp, occupied = namespace(self.fock), _single(orbitals)
         pairs = zip(self.builder.terms, self.states, strict=True)
         responses = [term.response(state, occupied) for term, state in pairs]
 

@@ -66,8 +66,11 @@ class IntegralProvider(Protocol):
     def quadrature(self) -> Quadrature:
         """Return a coarse grid."""
 
-    def own_quadrature(self) -> Quadrature:
-        """Return the grid of the exact build, without its `atoms`."""
+    def own_quadrature(self, for_vv10: bool = False) -> Quadrature:
+        """Return a grid of the exact build, without its `atoms`."""
+
+    def vv10_quadrature(self) -> Quadrature:
+        """Return a very coarse grid: the term is small and smooth, and costs the square."""
 
     def cavity(self) -> Cavity:
         """Return a coarse surface of the job's solvent."""

@@ -5,10 +5,9 @@ import itertools
 import pytest
 
 import otr_gpu
-from otr_gpu.solver import modes
+from otr_gpu.solver import eigensolver, stability
 from otr_gpu.solver.davidson import Davidson
 from otr_gpu.solver.expansion import Expansion
-from otr_gpu.solver.run import Run
 from otr_gpu.solver.subspace import Subspace
 from tests.gpu.systems import ON_DEVICE, mean_field
 
@@ -24,14 +23,14 @@ def traced_run(double, monkeypatch, mf, **options):
     def marking(corrections):
         return lambda *args, **kwargs: starts.append(len(log)) or corrections(*args, **kwargs)
 
-    def screening(screen):
+    def bounding(check):
         """Each of its iterations preconditions once."""
 
         def traced(*args):
             starts.append(len(log))
             with monkeypatch.context() as patch:
                 patch.setattr(Expansion, "precondition", marking(Expansion.precondition))
-                return screen(*args)
+                return check(*args)
 
         return traced
 
@@ -45,9 +44,9 @@ def traced_run(double, monkeypatch, mf, **options):
         return traced
 
     monkeypatch.setattr(Subspace, "corrections", marking(Subspace.corrections))
-    monkeypatch.setattr(modes, "screen", screening(modes.screen))
+    monkeypatch.setattr(eigensolver, "check_lower_bound", bounding(eigensolver.check_lower_bound))
     monkeypatch.setattr(Davidson, "solve", cutting(Davidson.solve))
-    monkeypatch.setattr(Run, "lowest_modes", cutting(Run.lowest_modes))
+    monkeypatch.setattr(stability, "find_modes", cutting(stability.find_modes))
     with double.ledger.recording() as log:
         mf = otr_gpu.trust_region(mf, callback=lambda *_: rows.append(len(log)), **options).run()
     return mf.result, log[rows[0] :], iterations

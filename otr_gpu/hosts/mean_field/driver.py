@@ -55,7 +55,7 @@ def run_scf(mf: Any, arguments: Arguments, dump_chk: bool) -> ScfResult:
 
 def _optimize(mf: Any, options: ScfOptions, run: Run, arguments: Arguments) -> Outcome:
     """Optimize the present reference, and store the orbitals and energy on the mean field."""
-    exact = ExactBuilder(mf)
+    exact = ExactBuilder(mf, run.options.gradient_tol if run.options.max_iterations else None)
     starter = (EnsembleStarter if is_smeared(mf) else Starter).of(exact)
     excitation = state = None
     if options.asks_for_state(mf):

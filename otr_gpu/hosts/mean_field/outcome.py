@@ -70,7 +70,9 @@ def store(mf: Any, exact: ExactBuilder, run: Run, end: Outcome, build: FockBuild
     if is_smeared(mf):
         mf.entropy = point.determinant.entropy  # from which energy_tot sets e_free and e_zero
     # The last build may have been a rejected step. This puts the right parts in scf_summary.
-    mf.e_tot = mf.energy_tot(build.dm, exact.core_hamiltonian, build.veff).real
+    mf.e_tot = mf.energy_tot(build.dm, exact.core_hamiltonian, build.veff).real - build.drift
+    if build.drift:
+        mf.scf_summary["e2"] -= build.drift
     if hasattr(build.veff, "e_solvent"):
         mf.with_solvent.e, mf.with_solvent.v = build.veff.e_solvent, build.veff.v_solvent
     # The Result will hang on `mf`. A cycle through it would keep the integrals in memory.

@@ -11,6 +11,7 @@ from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.checking.stability import stability
 from otr_gpu.hosts.mean_field.driver import run_scf
 from otr_gpu.hosts.mean_field.levels.reuse import Reusable
+from otr_gpu.hosts.mean_field.levels.screening import SCREENERS
 from otr_gpu.hosts.mean_field.objects import conversion
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
 from otr_gpu.hosts.mean_field.objects.refusals import require_supported, require_valid_settings
@@ -113,7 +114,7 @@ class TrustRegionSCF(TrustRegion):
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[misc]
         # Both libraries leave None in place of their tables of integral screeners.
-        for name in ("_opt", "_opt_gpu", "_opt_jengine"):
+        for name in SCREENERS:
             if vars(self).get(name, {}) is None:
                 setattr(self, name, {})
 

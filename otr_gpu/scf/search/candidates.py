@@ -130,6 +130,14 @@ class Candidates:
                 return known
         return None
 
+    def has_image_of(self, point: ScfPoint) -> bool:
+        """Whether a checked minimum is the same state, and as close in energy as copies are."""
+        level = [
+            known for known in self.ranked if abs(known.energy - point.value) < _SAME_ENERGY / 4
+        ]
+        checked = [known for known in level if known.status is Status.MINIMUM]
+        return any(Candidate.at(point, known.status).is_same_state(known) for known in checked)
+
     def counts(self) -> list[tuple[Candidate, frozenset[int]]]:
         """Return the states from the lowest up, with the proposals that led no lower."""
         seen, counted = frozenset[int](), []

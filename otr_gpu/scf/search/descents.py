@@ -18,6 +18,8 @@ from otr_gpu.solver.two_level import TwoLevel, surrogate_options
 FIRST_STAGE_GRADIENT = 1e-3
 # On the corrected surrogate: tight enough to rank minima, even along a soft mode.
 _RANKING_GRADIENT = 3e-4
+# A descent has joined a known minimum if it is no higher than this, and has the same density.
+_JOINING = 2e-3
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,12 @@ def descend(
             status = _minimize_surrogate(descent, found)
     point = cast(ScfPoint, descent.model.point)
     point.release()
+    is_convex = start.is_convex and not descent.met_negative_curvature
+    if descent.level == "surrogate" and (known := found.near(point, _JOINING)):
+        return replace(known, is_convex=is_convex), point
     modes = None
     if descent.modes is not None:
         modes = known_modes(point.semicanonical.determinant, descent.modes)
-    is_convex = start.is_convex and not descent.met_negative_curvature
     end = Candidate.at(point, status)
     return replace(
         end, verdict=descent.verdict, modes=modes or start.modes, is_convex=is_convex
@@ -62,7 +66,7 @@ def _on_surrogate(run: Run, found: Candidates, start: Start) -> Descent:
 
     def has_ended(iteration: Iteration, point: Point) -> bool:
         is_stationary = cast(float, iteration.gradient_norm) <= tolerance
-        return is_stationary or found.near(cast(ScfPoint, point)) is not None
+        return is_stationary or found.near(cast(ScfPoint, point), _JOINING) is not None
 
     options = replace(surrogate_options(run.options, tolerance), convergence_test=has_ended)
     descent = Descent(run, start.point, "surrogate", options, start.modes)
@@ -71,10 +75,13 @@ def _on_surrogate(run: Run, found: Candidates, start: Start) -> Descent:
 
 
 def _minimize_surrogate(descent: Descent, found: Candidates) -> Status:
-    """A descent that joins a known minimum needs no stability check of its own."""
+    """A known minimum, or its image under a symmetry, needs no second stability check."""
     options = descent.run.options
     status = descent.minimize(options.max_surrogate_iterations)
-    if status is Status.STATIONARY and found.near(cast(ScfPoint, descent.model.point)) is None:
+    point = cast(ScfPoint, descent.model.point)
+    if status is Status.STATIONARY and not (
+        found.near(point, _JOINING) or found.has_image_of(point)
+    ):
         descent.options = replace(descent.options, stability=options.stability)
         status = descent.minimize(options.max_surrogate_iterations)
     return status

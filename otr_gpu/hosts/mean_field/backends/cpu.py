@@ -11,7 +11,12 @@ from pyscf import lib
 from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.device.complex import adjoint
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, has_kernel
-from otr_gpu.hosts.mean_field.objects.traits import POTENTIAL_METHODS, is_stock
+from otr_gpu.hosts.mean_field.objects.traits import (
+    POTENTIAL_METHODS,
+    is_kohn_sham,
+    is_stock,
+    reference_of,
+)
 from otr_gpu.scf.determinant import Determinant
 
 _BUILD_MEGABYTES = 30  # PySCF sizes the buffers of a build by what it finds free
@@ -57,6 +62,16 @@ class Backend:
                 ranged = {"omega": kernel} if kernel else {}
                 result += share * self.array(mf.get_k(mf.mol, densities, 0, **ranged))
         return result
+
+    def has_linear_part(self, mf: Any) -> bool:
+        """Whether the energy has `tr(D G) / 2`, with the `linear_part` G."""
+        return True
+
+    def linear_part(self, mf: Any, veff: Any) -> Array:
+        """Return the Coulomb and exchange in `veff`, which direct builds update by increments."""
+        if not is_kohn_sham(mf):
+            return self.array(veff)
+        return veff.vj if veff.vk is None else veff.vj - veff.vk / reference_of(mf).weight
 
     def has_response(self, mf: Any) -> bool:
         """Whether `gen_response` is the derivative of this object's Fock matrix."""

@@ -62,6 +62,13 @@ class GpuBackend(Backend):
         both = xp.concat([left, right], axis=2), xp.concat([right, left], axis=2).conj()
         return internals.with_factors(super().trial_densities(factors, determinant), both)
 
+    def has_linear_part(self, mf: Any) -> bool:
+        # Without exchange, gpu4pyscf updates the Coulomb energy by a formula of its own.
+        return not is_kohn_sham(mf) or bool(mf._numint.libxc.is_hybrid_xc(mf.xc))
+
+    def linear_part(self, mf: Any, veff: Any) -> Array:
+        return self.array(veff.vj if is_kohn_sham(mf) else veff)
+
     def has_response(self, mf: Any) -> bool:
         # gpu4pyscf's Kohn-Sham response fails for a functional that is exact exchange alone.
         lacks_kernel = is_kohn_sham(mf) and functional_type(mf) == "HF"

@@ -3,13 +3,15 @@
 import copy
 import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from otr_gpu.device.arrays import Array, namespace, transposed, zeros
 from otr_gpu.device.complex import conjugate, is_complex, overlaps, real
 from otr_gpu.hosts.mean_field.backends import backend_of
+from otr_gpu.hosts.mean_field.levels.own_response import GridTerms, has_own_response, own_response
+from otr_gpu.hosts.mean_field.levels.screening import Screening, screened
 from otr_gpu.hosts.mean_field.objects import conventions, conversion
 from otr_gpu.hosts.mean_field.objects.traits import (
     has_continuum,
@@ -22,11 +24,15 @@ from otr_gpu.scf.fock import Response
 
 # Balances the truncation error of a central difference, 1e-8, against screening noise over it.
 _DIFFERENCE_STEP = 1e-4
+# For a unit change of density this leaves the errors of float32, far below `stability_tol`.
+_PRODUCT_THRESHOLD = 1e-10
 _log = logging.getLogger(__name__)
 
 
 class ExactBuilder:
-    def __init__(self, mf: Any) -> None:
+    """Given the run's `gradient_tol`, direct builds are screened by what the run needs."""
+
+    def __init__(self, mf: Any, gradient_tol: float | None = None) -> None:
         self.mf, self.backend = mf, backend_of(mf)
         self.build_numbers, self.product_numbers = itertools.count(1), itertools.count(1)
         self.overlap = self.backend.array(mf.get_ovlp(mf.mol))
@@ -39,6 +45,9 @@ class ExactBuilder:
         ):
             if not namespace(matrix).all(namespace(matrix).isfinite(matrix)):
                 raise ValueError(f"the {name} is not finite; check the geometry and any override")
+        self.screening = None
+        if gradient_tol and self.backend.has_linear_part(mf):
+            self.screening = Screening.of(mf, self.overlap, gradient_tol)
 
     def with_potential_of(self, mf: Any) -> "ExactBuilder":
         """Return a builder with these one-electron terms and the two-electron ones of `mf`."""
@@ -64,10 +73,11 @@ class ExactBuilder:
         dm = self.backend.factored(self.mf, left @ transposed(right), (left, right))
         return ExactBuild(self, dm, None)
 
-    def response(self, determinant: Determinant) -> Response:
+    def response(self, determinant: Determinant, terms: GridTerms | None = None) -> Response:
+        """With the functional's `terms` on the job's grids, our own code does what it can."""
         if determinant.reference is not reference_of(self.mf):
             relaxed = conversion.with_reference(self.mf, determinant.reference)
-            return self.with_potential_of(relaxed).response(determinant)
+            return self.with_potential_of(relaxed).response(determinant, terms)
         solvent = getattr(self.mf, "with_solvent", None)
         # gpu4pyscf's iterative solver for a large cavity takes no batch.
         is_iterative = getattr(solvent, "lowmem_intermediate_storage", False)
@@ -75,7 +85,7 @@ class ExactBuilder:
         mf = without_solvent(self.mf) if is_linear else self.mf
         if self.backend.has_response(mf):
             reacting = solvent if is_linear and not self.mf.with_solvent.frozen else None
-            respond = _analytic_response(self.with_potential_of(mf), reacting, determinant)
+            respond = _analytic_response(self.with_potential_of(mf), reacting, determinant, terms)
         else:
             respond = partial(_numerical_response, self, determinant.occupied)
         return partial(_respond_at_unit_norm, respond, self.overlap)
@@ -88,15 +98,29 @@ class ExactBuilder:
 
 
 class ExactBuild:
+    """`drift` is what screened increments have added to the library's energy; ours is without."""
+
     def __init__(self, builder: ExactBuilder, dm: Array, last: "ExactBuild | None") -> None:
-        mf, self.builder, self.dm = builder.mf, builder, dm
+        mf, backend, self.builder, self.dm = builder.mf, builder.backend, builder, dm
         previous = () if last is None else (last.dm, last.veff)
+        self.increments: int = 0 if last is None else last.increments + 1
+        self.drift, threshold = 0.0, 0.0
+        if builder.screening is not None:
+            change = backend.array(dm) - (0.0 if last is None else backend.array(last.dm))
+            threshold = builder.screening.threshold(change, self.increments)
         _log.info("exact build %d", next(builder.build_numbers))
-        self.veff: Array = mf.get_veff(mf.mol, dm, *previous)
-        self.energy = float(mf.energy_tot(dm, builder.core_hamiltonian, self.veff).real)
+        with screened(mf, threshold):
+            self.veff: Array = mf.get_veff(mf.mol, dm, *previous)
+        if builder.screening is not None and last is not None:
+            old, new = (backend.linear_part(mf, one.veff) for one in (last, self))
+            wrong = overlaps(backend.array(last.dm), new - old) - overlaps(change, old)
+            self.drift = last.drift + float(namespace(wrong).sum(wrong)) / 2
+        self.energy = (
+            float(mf.energy_tot(dm, builder.core_hamiltonian, self.veff).real) - self.drift
+        )
         # A solvent's potential enters only in get_fock.
         fock = mf.get_fock(builder.core_hamiltonian, builder.overlap, self.veff, dm)
-        self.fock = conventions.fock_from_host(builder.backend, fock)
+        self.fock = conventions.fock_from_host(backend, fock)
 
     def moved(self, determinant: Determinant) -> "ExactBuild":
         return self.builder.at(determinant, last=self)
@@ -120,23 +144,34 @@ def _safe_roots(squares: Array) -> Array:
     return xp.sqrt(xp.where(squares > 0, squares, xp.ones_like(squares)))[:, None, None]
 
 
-def _analytic_response(builder: ExactBuilder, solvent: Any, determinant: Determinant) -> Response:
+def _analytic_response(
+    builder: ExactBuilder, solvent: Any, determinant: Determinant, terms: GridTerms | None
+) -> Response:
     mf, backend, occupied = builder.mf, builder.backend, determinant.occupied
-    # Left to itself, gen_response may pick the user's coarser `second_grids`.
-    grids = {"grids": mf.grids} if is_kohn_sham(mf) else {}
-    # Given one set of open-shell orbitals, it would take the XC kernel at equal spin densities.
-    orbitals = conventions.spin_orbitals_of(determinant)
-    potential_of: Callable[[Array], Array] = mf.gen_response(*orbitals, hermi=1, **grids)
+    shape = (len(occupied), -1, *builder.overlap.shape)
+    if terms is not None and has_own_response(mf, determinant):
+        in_vacuum = own_response(mf, terms(), occupied)
+    else:
+        # Left to itself, gen_response may pick the user's coarser `second_grids`.
+        grids = {"grids": mf.grids} if is_kohn_sham(mf) else {}
+        # Given one set of open-shell orbitals, it would take the kernel at equal spin densities.
+        potential_of = mf.gen_response(*conventions.spin_orbitals_of(determinant), hermi=1, **grids)
 
-    def response(factors: Sequence[Array]) -> list[Array]:
+        def in_vacuum(factors: Sequence[Array]) -> list[Array]:
+            changes = backend.trial_densities(factors, determinant)
+            potentials = backend.array(potential_of(changes)).reshape(shape)
+            return [potentials[spin] @ right for spin, right in enumerate(occupied)]
+
+    def response(factors: Sequence[Array]) -> Sequence[Array]:
         _log.info("exact Hessian products, pass %d", next(builder.product_numbers))
-        changes = backend.trial_densities(factors, determinant)
-        shape = (len(occupied), -1, *builder.overlap.shape)
-        potentials = backend.array(potential_of(changes)).reshape(shape)
-        if solvent is not None:
-            # PySCF's own response lets the solvent react to each spin of ROHF alone.
-            potentials = potentials + solvent._B_dot_x(real(changes).reshape(shape).sum(axis=0))
-        return [potentials[spin] @ right for spin, right in enumerate(occupied)]
+        with screened(mf, _PRODUCT_THRESHOLD if builder.screening and terms else 0.0):
+            results = in_vacuum(factors)
+        if solvent is None:
+            return results
+        # PySCF's own response lets the solvent react to each spin of ROHF alone.
+        changes = real(backend.trial_densities(factors, determinant)).reshape(shape)
+        reaction = solvent._B_dot_x(changes.sum(axis=0))
+        return [part + reaction @ right for part, right in zip(results, occupied, strict=True)]
 
     return response
 

@@ -1,4 +1,4 @@
-"""The surrogate's ingredients from gpu4pyscf's own routines, on the device."""
+"""What the surrogate asks of a host, from gpu4pyscf's own routines, on the device."""
 
 from functools import cached_property
 from typing import Any

@@ -30,7 +30,7 @@ from otr_gpu.solver.run import Run
 from otr_gpu.surrogate.assembly import assemble
 from otr_gpu.surrogate.choice import Choice, Plan, choose, without_surrogate
 from otr_gpu.surrogate.costs import Form
-from otr_gpu.surrogate.job import Job
+from otr_gpu.surrogate.job import Integrals, Job
 from otr_gpu.surrogate.model import CheapBuilder
 
 # Up to this many functions, BLAS's threads gain less than they cost by spinning against OpenMP's.
@@ -112,7 +112,17 @@ class Planner:
             return None
         self.reusable = replace(last, points=built.points)
         complete = suitability.is_complete(mf)
-        return Surrogate(built.description, built.builder, complete, job.has_rough_kernel)
+        response = partial(exact.response, terms=built.exact_terms)
+        is_cheap = job.has_own_response and job.integrals is Integrals.FITTED and not job.vv10
+        return Surrogate(
+            built.description,
+            built.builder,
+            complete,
+            job.has_rough_kernel,
+            response,
+            built.finer,
+            is_cheap,
+        )
 
 
 def best_choice(

@@ -1,4 +1,4 @@
-"""The surrogate's ingredients from PySCF. What concerns one element alone serves a GPU too."""
+"""The surrogate's integrals from PySCF. What concerns one element alone serves a GPU too."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,6 +12,7 @@ from otr_gpu.hosts.mean_field.levels.fitting_bases import auxiliary_molecule
 from otr_gpu.surrogate.provider import AtomicFit, Cavity, Geometry, Quadrature
 
 _DIRECTION = np.array([2.0, 3.0, 6.0]) / 7
+_VV10_ANGULAR = 26
 _CAVITY_POINTS = 50  # on each atom's sphere
 _SCREENING = 1e-9  # of the three-centre integrals in the free atoms' Coulomb matrix
 
@@ -22,18 +23,19 @@ class PyscfProvider:
         # Not the mean field itself: a Point may outlive it, and must not keep its integrals.
         self._mol, self._auxmol, self._atom_grid = mf.mol, auxmol, atom_grid
         self._own_grids: Any = getattr(mf, "grids", None)
+        self._vv10_grids: Any = getattr(mf, "nlcgrids", None)
         self._solvent: Any = getattr(mf, "with_solvent", None)
         self._xc, numint = getattr(mf, "xc", None), getattr(mf, "_numint", None)
         self._numint: Any = numint._to_numint1c() if numint and mf.istype("GHF") else numint
 
     def quadrature(self) -> Quadrature:
-        grids = self._new_grids()
-        grids.verbose, grids.atom_grid = 0, self._atom_grid
-        grids.build(sort_grids=False)
-        return Quadrature(*map(to_host, (grids.coords, grids.weights, grids.atm_idx)))
+        return self._quadrature(self._atom_grid)
 
-    def own_quadrature(self) -> Quadrature:
-        grids = self._own_grids
+    def vv10_quadrature(self) -> Quadrature:
+        return self._quadrature(vv10_grid(self._atom_grid))
+
+    def own_quadrature(self, for_vv10: bool = False) -> Quadrature:
+        grids = self._vv10_grids if for_vv10 else self._own_grids
         if grids.coords is None:  # the first exact build may prune them, so they stay unbuilt
             grids = grids.copy().set(verbose=0)
             grids.build(sort_grids=False)
@@ -109,6 +111,12 @@ class PyscfProvider:
         spherical = {label: [s for s in shells if s[0] == 0] for label, shells in basis}
         return self._fitted_coulomb(auxiliary_molecule(self._mol, spherical), density)
 
+    def _quadrature(self, atom_grid: dict[str, Any]) -> Quadrature:
+        grids = self._new_grids()
+        grids.verbose, grids.atom_grid = 0, atom_grid
+        grids.build(sort_grids=False)
+        return Quadrature(*map(to_host, (grids.coords, grids.weights, grids.atm_idx)))
+
     def _induced_charges(self, solvent: Any, potentials: Array) -> Array:
         parts = solvent._intermediates
         return np.linalg.solve(parts["K"], parts["R"] @ potentials)
@@ -125,6 +133,11 @@ class PyscfProvider:
         both = gto.conc_mol(self._mol, self._auxmol)
         arguments = (self._mol._add_suffix("int3c2e"), both._atm, both._bas, both._env)
         return arguments, gto.moleintor.make_cintopt(*arguments[1:], arguments[0])
+
+
+def vv10_grid(atom_grid: dict[str, tuple[int, int]]) -> dict[str, tuple[int, int]]:
+    """Return the radial and angular points of each element for the surrogate's VV10."""
+    return {label: (radial // 2, _VV10_ANGULAR) for label, (radial, _) in atom_grid.items()}
 
 
 def geometry_of(mol: Any) -> Geometry:

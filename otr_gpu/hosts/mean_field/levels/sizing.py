@@ -8,9 +8,18 @@ from pyscf import dft
 from otr_gpu.device.arrays import Array
 from otr_gpu.device.threads import worker_count
 from otr_gpu.hosts.mean_field.levels.fitting_bases import nuclear_charge, own_fitting_basis
-from otr_gpu.hosts.mean_field.levels.provider import geometry_of
-from otr_gpu.hosts.mean_field.levels.suitability import Resolution, is_fitted, is_grid_sensitive
-from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, variable_count
+from otr_gpu.hosts.mean_field.levels.provider import geometry_of, vv10_grid
+from otr_gpu.hosts.mean_field.levels.suitability import (
+    Resolution,
+    is_complete,
+    is_fitted,
+    is_grid_sensitive,
+)
+from otr_gpu.hosts.mean_field.objects.functional import (
+    exchange_parameters,
+    variable_count,
+    vv10_parameters,
+)
 from otr_gpu.hosts.mean_field.objects.traits import (
     electron_counts,
     has_continuum,
@@ -24,6 +33,7 @@ from otr_gpu.surrogate.grid import typical_reach
 from otr_gpu.surrogate.job import Integrals, Job, Size
 from otr_gpu.surrogate.pairs import significant_pairs, stored_pairs
 
+_CAVITY_POINTS = 150  # about half of the 302 on each atom's sphere are exposed
 _D_AND_F_BLOCKS = {*range(21, 31), *range(39, 49), *range(57, 81), *range(89, 113)}
 
 
@@ -41,7 +51,7 @@ def size_of(mf: Any, functions: int, is_complex: bool) -> Size:
 
 def job_of(mf: Any, size: Size, resolution: Resolution, like: Array) -> Job:
     mol, geometry, variables = mf.mol, geometry_of(mf.mol), variable_count(mf)
-    exchange = ExactExchange(*exchange_parameters(mf))
+    exchange, vv10 = ExactExchange(*exchange_parameters(mf)), vv10_parameters(mf)
     pairs = stored_pairs(significant_pairs(geometry))
     own_functions = own_fitting_basis(mf).nao if is_fitted(mf) else 0
     integrals, pending = Integrals.DIRECT, 0.0
@@ -71,6 +81,12 @@ def job_of(mf: Any, size: Size, resolution: Resolution, like: Array) -> Job:
         is_smeared=is_smeared(mf),
         has_d_shells=any(nuclear_charge(label) in _D_AND_F_BLOCKS for label in mol._basis),
         is_grid_sensitive=is_grid_sensitive(mf, like),
+        cavity_points=_CAVITY_POINTS * mol.natm * has_continuum(mf),
+        vv10=vv10,
+        vv10_points=_grid_points(mol, vv10_grid(resolution.atom_grid)) if vv10 else 0,
+        own_vv10_points=_grid_points(mol, mf.nlcgrids.atom_grid, mf.nlcgrids.level) if vv10 else 0,
+        has_own_response=is_complete(mf)
+        and not (is_on_gpu(mf) or size.is_complex or size.components > 1),
     )
 
 

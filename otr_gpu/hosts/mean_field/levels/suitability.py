@@ -19,7 +19,6 @@ from otr_gpu.hosts.mean_field.objects.traits import (
     INTEGRAL_METHODS,
     POTENTIAL_METHODS,
     has_continuum,
-    is_kohn_sham,
     is_stock,
     reference_of,
     without_solvent,
@@ -88,10 +87,9 @@ def is_fitted(mf: Any) -> bool:
 
 
 def is_complete(mf: Any) -> bool:
-    """Whether Coulomb, exchange, a semilocal functional and a continuum are all that responds."""
+    """Whether Coulomb, exchange, the functional and a continuum are all that responds."""
     mf = without_solvent(mf) if has_continuum(mf) else mf
-    has_vv10 = is_kohn_sham(mf) and mf.do_nlc()
-    return is_stock(mf, *POTENTIAL_METHODS, *INTEGRAL_METHODS) and not has_vv10
+    return is_stock(mf, *POTENTIAL_METHODS, *INTEGRAL_METHODS)
 
 
 def spatial_block(mf: Any, overlap: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, to_device, to_host
 from otr_gpu.hosts.mean_field.objects.traits import is_kohn_sham, is_on_gpu
+from otr_gpu.surrogate.job import Vv10
 
 _VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
 # For each spin, the density, its gradient and tau at an inner and an outer valence point.
@@ -76,6 +77,14 @@ def _swings(mf: Any, like: Array) -> float:
 def variable_count(mf: Any) -> int:
     """The number of density variables of the functional; 0 if it is exact exchange alone."""
     return _VARIABLES.get(functional_type(mf), 0)
+
+
+def vv10_parameters(mf: Any) -> tuple[Vv10, ...]:
+    if not (is_kohn_sham(mf) and mf.do_nlc()):
+        return ()
+    library = mf._numint.libxc
+    terms = library.nlc_coeff(mf.xc if library.is_nlc(mf.xc) else mf.nlc)
+    return tuple(Vv10(float(b), float(c), float(factor)) for (b, c), factor in terms)
 
 
 def exchange_parameters(mf: Any) -> tuple[float, float, float]:

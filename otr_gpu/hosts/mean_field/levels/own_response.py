@@ -1,0 +1,117 @@
+"""The exact Hessian of an object without overrides, from our own code.
+
+PySCF's response evaluates the AOs again for each product, and its fitted exchange does not know
+that the density has low rank. This takes the same grid and the same integrals, and so gives the
+same products up to the round-off of float32.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from pyscf import df, dft, lib
+
+from otr_gpu.device.arrays import HostArray
+from otr_gpu.device.complex import single
+from otr_gpu.device.threads import mapped
+from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters
+from otr_gpu.hosts.mean_field.objects.traits import (
+    INTEGRAL_METHODS,
+    is_kohn_sham,
+    is_on_gpu,
+    is_stock,
+)
+from otr_gpu.scf.determinant import Determinant, Reference
+from otr_gpu.scf.fock import Response
+from otr_gpu.surrogate.exchange_correlation import GridTerm
+from otr_gpu.surrogate.tensor import FittedTensor, FittedTerm
+
+_CHUNK_BYTES = 2e7  # of a fitted tensor, unpacked at once
+
+GridTerms = Callable[[], Sequence[GridTerm]]
+
+
+def has_own_response(mf: Any, determinant: Determinant) -> bool:
+    """gpu4pyscf's response already works on orbitals, and on the factors of the density."""
+    if is_on_gpu(mf) or determinant.is_complex or determinant.reference is Reference.GENERALIZED:
+        return False
+    if is_kohn_sham(mf):
+        numint = mf._numint
+        if type(numint) is not dft.numint.NumInt or any(n.startswith("nr_") for n in vars(numint)):
+            return False
+    return is_stock(mf, "gen_response")
+
+
+def own_response(mf: Any, terms: Sequence[GridTerm], occupied: Sequence[HostArray]) -> Response:
+    rounded = [single(part) for part in occupied]
+    functionals = [term.response(term.density_of(rounded), rounded) for term in terms]
+    is_plain = type(getattr(mf, "with_df", None)) is df.DF and is_stock(mf, *INTEGRAL_METHODS)
+    has_tensor = is_plain and not mf.only_dfj and mf.with_df._cderi is not None
+
+    def respond(factors: Sequence[HostArray]) -> list[HostArray]:
+        lefts = [single(left) for left in factors]
+        parts = [functional(lefts) for functional in functionals]
+        for omega, share in _exchange_kernels(mf).items():
+            if has_tensor:
+                parts.append(_from_tensor(mf.with_df, omega, share, lefts, rounded))
+            else:
+                parts.append(_from_object(mf, omega, share, factors, occupied))
+        return [np.sum(same, axis=0, dtype=float) for same in zip(*parts, strict=True)]
+
+    return respond
+
+
+def _exchange_kernels(mf: Any) -> dict[float, float]:
+    """Return the share of each range, split as PySCF's build does. Zero also stands for Coulomb."""
+    omega, long_range, short_range = exchange_parameters(mf)
+    if not omega:
+        return {0.0: short_range}
+    if not long_range:
+        return {0.0: 0.0, -omega: short_range}
+    return {0.0: short_range, omega: long_range - short_range}
+
+
+def _from_tensor(
+    fitting: Any,
+    omega: float,
+    share: float,
+    lefts: Sequence[HostArray],
+    occupied: Sequence[HostArray],
+) -> list[HostArray]:
+    """Read the object's packed tensor chunk by chunk, so that there is no second copy of it."""
+    size = len(occupied[0])
+    places = lib.unpack_tril(np.arange(size * (size + 1) // 2, dtype=float)).astype(int)
+
+    def of_chunk(packed: HostArray) -> Sequence[HostArray]:
+        block = np.take(packed.astype(np.float32), places, axis=1).transpose(1, 0, 2).copy()
+        tensor = FittedTensor([slice(0, size)], [np.arange(size)], [[block]])
+        shares = [np.full(len(packed), share, np.float32)] if share else []
+        return FittedTerm(tensor, [float(not omega)], shares).response(None, occupied)(lefts)
+
+    totals = [np.zeros(left.shape) for left in lefts]
+    with fitting.range_coulomb(omega) if omega else nullcontext(fitting) as ranged:
+        height = max(int(_CHUNK_BYTES / 4 / size**2), 8)
+        for block in ranged.loop(max(height, ranged.blockdim)):
+            chunks = np.array_split(block, max(len(block) // height, 2))
+            for parts in mapped(of_chunk, [chunk for chunk in chunks if len(chunk)], block):
+                for total, part in zip(totals, parts, strict=True):
+                    total += part
+    return totals
+
+
+def _from_object(
+    mf: Any, omega: float, share: float, factors: Sequence[HostArray], occupied: Sequence[HostArray]
+) -> list[HostArray]:
+    half = np.stack([left @ right.T for left, right in zip(factors, occupied, strict=True)])
+    changes = half + half.swapaxes(-1, -2)
+    flat = changes.reshape(-1, *changes.shape[-2:])
+    if omega:
+        potentials = -share * mf.get_k(mf.mol, flat, 1, omega=omega).reshape(changes.shape)
+    elif share:
+        coulomb, exchange = (part.reshape(changes.shape) for part in mf.get_jk(mf.mol, flat, 1))
+        potentials = 2 * coulomb.mean(axis=0) - share * exchange
+    else:
+        coulomb = mf.get_j(mf.mol, 2 * changes.mean(axis=0), 1).reshape(changes.shape[1:])
+        potentials = np.stack([coulomb] * len(occupied))
+    return [matrices @ right for matrices, right in zip(potentials, occupied, strict=True)]

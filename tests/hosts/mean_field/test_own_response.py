@@ -1,0 +1,57 @@
+"""Exact Hessian products from our own code, against PySCF's."""
+
+import numpy as np
+import pytest
+
+from otr_gpu import trust_region
+from otr_gpu.hosts.mean_field.levels import exact as exact_level
+from tests.molecules import displaced_point, mean_field, surrogate_of
+
+
+@pytest.mark.parametrize(
+    ("method", "xc", "fitted", "settings"),
+    [
+        ("RHF", None, True, {}),
+        ("ROHF", None, False, {}),
+        ("UKS", "lda,vwn", False, {}),
+        ("RKS", "pbe", True, {}),
+        ("ROKS", "b3lyp", True, {"cart": True, "basis": "6-31g*"}),
+        ("UKS", "m06-2x", True, {"basis": "aug-cc-pvdz"}),
+        ("RKS", "r2scan", False, {"basis": "cc-pvdz"}),
+        ("UKS", "scan", False, {"atom": "Li 0 0 0; H 0 0 2.4", "spin": 0, "basis": "cc-pvdz"}),
+        ("UKS", "wb97x", True, {}),
+        ("RKS", "camb3lyp", False, {}),
+        ("RKS", "hse06", True, {}),
+        ("RKS", "lc_wpbe", True, {}),
+        ("RKS", "wb97m-v", True, {}),
+        ("UKS", "wb97x-v", False, {}),
+        ("UKS", "pbe0", True, {"atom": "H 0 0 0; H 0 0 1", "spin": 2, "basis": "cc-pvdz"}),
+    ],
+)
+def test_the_products_are_pyscfs(method, xc, fitted, settings):
+    mf = mean_field(method, xc, **settings)
+    point, exact = displaced_point(mf.density_fit() if fitted else mf)
+    determinant, random = point.semicanonical.determinant, np.random.default_rng(0)
+    empty = [block.empty for block in point._blocks]
+    pairs = zip(empty, determinant.occupied, strict=True)
+    turns = [(a, random.standard_normal((2, a.shape[1], i.shape[1]))) for a, i in pairs]
+    factors = [orbitals @ turn / max(np.linalg.norm(turn), 1) for orbitals, turn in turns]
+    ours = surrogate_of(exact).exact_response(determinant)(factors)
+    for orbitals, own, theirs in zip(
+        empty, ours, exact.response(determinant)(factors), strict=True
+    ):
+        assert np.linalg.norm(orbitals.T @ (own - theirs)) < 1e-5  # a tenth of stability_tol
+
+
+@pytest.mark.parametrize("override", [None, "gen_response", "nr_rks_fxc"])
+def test_an_override_gets_its_own_products(offer, monkeypatch, override):
+    offer("tensor")
+    mf, calls, own = trust_region(mean_field("RKS", "m06-l")), [], exact_level.own_response
+    monkeypatch.setattr(exact_level, "own_response", lambda *a: calls.append("own") or own(*a))
+    holder = mf if override == "gen_response" else mf._numint
+    if override:
+        stock = getattr(holder, override)
+        setattr(holder, override, lambda *a, **k: calls.append(override) or stock(*a, **k))
+    result = trust_region(mf, surrogate_margin=1e3).run().result
+    assert (result.stable, result.verdict.hessian) == (True, "exact")
+    assert set(calls) == {override or "own"}
