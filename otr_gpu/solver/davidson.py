@@ -16,9 +16,12 @@ MAX_DAMPING = 1e-3
 class Davidson:
     """Solves the subproblem in a subspace that survives a rejected step."""
 
-    def __init__(self, subspace: Subspace, explore: bool, seed: int) -> None:
-        """Start from the gradient and, to `explore` for negative curvature, from more vectors."""
-        self._subspace = subspace
+    def __init__(self, subspace: Subspace, explore: bool, seed: int, damping: float = 0.0) -> None:
+        """Start from the gradient and, to `explore` for negative curvature, from more vectors.
+
+        With `damping`, the step is a loose one that takes no curvature to be smaller.
+        """
+        self._subspace, self._damping = subspace, damping
         model, options = subspace.model, subspace.model.options
         starts = [model.precondition(model.gradient[None, :], np.zeros(1))]
         if explore and options.diagonal_vectors:
@@ -33,7 +36,7 @@ class Davidson:
         model, options = subspace.model, subspace.model.options
         if not subspace.size:
             return Step(model.gradient * 0.0, 0.0, 0.0, convex=True)
-        damping = min(model.gradient_norm, MAX_DAMPING)
+        damping = max(min(model.gradient_norm, MAX_DAMPING), self._damping)
         flat = max(options.flat_curvature, damping)
         for iteration in range(options.max_micro_iterations + 1):
             if subspace.lacks_room(1):
@@ -55,7 +58,10 @@ class Davidson:
         coefficients, shifts = reduced.coefficients[None, :], np.array([reduced.shift])
         candidates = subspace.corrections(coefficients, shifts, shifts, with_gradient=True)
         length = float(np.linalg.norm(coefficients))
-        if candidates.residual_norms[0] <= residual_tolerance(model, -reduced.shift * length):
+        if candidates.residual_norms[0] <= max(
+            residual_tolerance(model, -reduced.shift * length),
+            options.global_reduction * model.gradient_norm * bool(self._damping),
+        ):
             return False
         if options.subproblem == "jacobi-davidson" and iteration >= options.jacobi_davidson_start:
             residual = subspace.residuals(coefficients, shifts, with_gradient=True)

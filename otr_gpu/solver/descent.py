@@ -12,7 +12,7 @@ from otr_gpu.solver.protocols import Point, SurrogatePoint
 from otr_gpu.solver.results import Level, Status, StepKind, Verdict
 from otr_gpu.solver.run import Run
 from otr_gpu.solver.stability import KnownModes, judge, lowest_modes, verdict_of
-from otr_gpu.solver.subproblem import Subproblem
+from otr_gpu.solver.subproblem import Step, Subproblem
 from otr_gpu.solver.truncated_cg import TruncatedCG
 
 _MAX_IDLE_STEPS = 6  # in a row, that lower neither the value nor the gradient
@@ -20,6 +20,11 @@ _MAX_FAILED_ESCAPES = 3
 _ESCAPE_LENGTH = 0.4
 _ESCAPE_SHRINK = 0.3
 _ESCAPE_TRIALS = 5
+# A step with less curvature runs along a valley, such as the turning of an open shell. Corrections
+# take no curvature to be smaller than their damping, and so go across it.
+_VALLEY_CURVATURE, _CORRECTION_DAMPING, _VALLEY_CORRECTIONS = 5e-3, 0.03, 3
+# A surrogate's correction tilts a valley. Its own slope is lost below this share of the error.
+_LEAST_SLOPE = 0.01
 _TOO_STIFF_RATIO = 1.5  # the surrogate's step went less than half of the way
 
 
@@ -59,9 +64,10 @@ class Descent:
         self.steps = 0  # rejected ones included
         self.travelled, self.path_limit = 0.0, math.inf
         self.margin = 0.0  # negative curvature weaker than this is not followed
-        self.valley_curvature = 0.0  # a step along a smaller curvature ends the descent
+        # Steps along a smaller curvature are counted, and so many of them end the descent.
+        self.valley_curvature, self.valley_steps, self.max_valley_steps = 0.0, 0, math.inf
         self.explore = True
-        self.in_valley = self.met_negative_curvature = False
+        self.met_negative_curvature = False
         self._known = known
         self._idle_steps = 0
         self._smallest_gradient = self.model.gradient_norm
@@ -82,7 +88,7 @@ class Descent:
                     return status
             if (
                 self.steps >= max_steps
-                or self.in_valley
+                or self.valley_steps >= self.max_valley_steps
                 or self.travelled >= 0.99 * self.path_limit
             ):
                 return Status.MAX_ITERATIONS
@@ -104,9 +110,12 @@ class Descent:
             self._subproblem = self._new_subproblem()
         step = self._subproblem.solve(min(self.radius, self.path_limit - self.travelled))
         # Once the model is convex, the stability check takes over the search for lower modes.
-        self.explore = not step.convex or (self.explore and not options.stability)
+        self.explore = not step.convex or (self.explore and not self.run.options.stability)
         self.met_negative_curvature |= not step.convex
         point, value = self._evaluate(step.vector)
+        is_flat = model.noise < -step.predicted_change < _VALLEY_CURVATURE * step.norm**2
+        if is_flat and self.level == "surrogate":
+            point, value = self._back_to_the_floor(point, value, step)
         ratio = self.ratio(value, step.predicted_change)
         if ratio < options.shrink_below:
             self.radius = options.shrink_factor * step.norm
@@ -152,7 +161,7 @@ class Descent:
         # The correction is linear, so it can tilt a zero mode by the surrogate's error.
         flat = max(options.flat_curvature, start.hessian_error)
         search = Descent(self.run, start, "surrogate", replace(options, flat_curvature=flat))
-        search.explore = False
+        search.explore, search.valley_curvature = False, start.hessian_error
         return search
 
     def has_gained_by(self, search: "Descent") -> bool:
@@ -162,7 +171,27 @@ class Descent:
     def rate(self, search: "Descent", point: Point, value: float) -> tuple[float, int]:
         """Return the ratio at that end, and how many poor steps it counts for."""
         ratio = self.ratio(value, search.model.value - self.model.value)
-        return ratio, not self.options.shrink_below <= ratio <= _TOO_STIFF_RATIO
+        is_stuck = not search.max_valley_steps and search.steps == 1
+        is_poor = not self.options.shrink_below <= ratio <= _TOO_STIFF_RATIO
+        return ratio, self.max_poor_steps // 2 if is_stuck else is_poor
+
+    def _back_to_the_floor(self, point: Point, value: float, step: Step) -> tuple[Point, float]:
+        """A straight step leaves a curved valley, so it is judged after a few short corrections."""
+        for _ in range(_VALLEY_CORRECTIONS):
+            if (
+                value == math.inf
+                or self.ratio(value, step.predicted_change) > self.options.grow_above
+            ):
+                break
+            there, self._subproblem = self.model.at(point), None  # it loses the run's subspace
+            back = Davidson(self.run.subspace(there), False, 0, _CORRECTION_DAMPING).solve(
+                step.norm / 2
+            )
+            corrected = point.move(back.vector)
+            if not (lower := self.run.evaluate(corrected, self.level)) < value:
+                break
+            point, value = corrected, lower
+        return point, value
 
     def _classify(self) -> Status:
         if not self.options.stability:
@@ -212,7 +241,10 @@ class Descent:
                 self.level, kind, trial.point, trial.value, change, None, trial.step_norm
             )
             return
-        self.in_valley = self.model.gradient_norm < self.valley_curvature * trial.step_norm
+        if self.model.gradient_norm < self.valley_curvature * trial.step_norm:
+            self.valley_steps += 1
+            if self.model.gradient_norm < _LEAST_SLOPE * self.valley_curvature:
+                self.max_valley_steps = 0
         self.model = self.model.at(trial.point)
         self.verdict = self.modes = self._subproblem = None
         self.travelled += trial.step_norm

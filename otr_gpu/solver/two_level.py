@@ -12,6 +12,7 @@ from otr_gpu.solver.protocols import Refinable, SurrogatePoint
 # A good surrogate cuts the exact gradient about a thousandfold per exact evaluation, so
 # converging it much further than that is wasted.
 _USEFUL_REDUCTION = 2e-4
+_COARSE_VALLEY_STEPS = 3  # a coarse surrogate may have another valley than the objective
 
 
 class TwoLevel(Descent):
@@ -30,9 +31,6 @@ class TwoLevel(Descent):
         if start is None:
             return super().attempt()
         search = self._search_from(start)
-        if search.in_valley and not self._is_refined and _can_refine(start):
-            self._is_refined = True
-            search = self._search_from(start)
         if not self.has_gained_by(search):
             self._poor_steps = self.max_poor_steps
             return super().attempt()
@@ -40,7 +38,7 @@ class TwoLevel(Descent):
         value, options = self.run.evaluate(point, "exact"), self.options
         ratio, faults = self.rate(search, point, value)
         self._poor_steps += faults
-        if faults and not self._is_refined and _can_refine(start):
+        if (faults or search.valley_steps) and not self._is_refined and _can_refine(start):
             self._is_refined = True
         elif ratio < options.shrink_below:
             self._surrogate_path_limit = options.shrink_factor**2 * search.travelled
@@ -56,7 +54,7 @@ class TwoLevel(Descent):
         search = self.on_surrogate(start, surrogate_options(options, tolerance))
         search.path_limit = self._surrogate_path_limit
         if _can_refine(start):
-            search.valley_curvature = max(search.valley_curvature, start.hessian_error)
+            search.max_valley_steps = min(search.max_valley_steps, _COARSE_VALLEY_STEPS)
         search.minimize(options.max_surrogate_iterations)
         self.met_negative_curvature |= search.met_negative_curvature
         return search

@@ -108,7 +108,7 @@ def _converge(
     """Unless told to `insist`, spend no exact build after a failure on the surrogate."""
     if isinstance(point, SurrogateScfPoint):
         search = surrogate_search(run, point, _loose_options(run), region)
-        has_failed = _step(search) is not Status.STATIONARY and not search.in_valley
+        has_failed = _step(search) is not Status.STATIONARY and not search.valley_steps
         if has_failed and not (insist or run.stopped):
             return search, Status.STALLED
         point = cast(SurrogateScfPoint, search.model.point).exact()

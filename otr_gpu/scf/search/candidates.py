@@ -125,13 +125,19 @@ class Candidates:
         """Return the minimum that `point` lies just above, with nearly the same density."""
         for known in self.ranked:
             is_above = -ROUND_OFF < point.value - known.energy < height
+            is_above &= known.is_exact or point.level == "surrogate"
             is_minimum = is_above and known.status.is_converged
             if is_minimum and is_same_density(point.determinant, known.determinant, point.metric):
                 return known
         return None
 
     def has_image_of(self, point: ScfPoint) -> bool:
-        """Whether a checked minimum is the same state, and as close in energy as copies are."""
+        """Whether a checked minimum is the same state, and as close in energy as copies are.
+
+        An exact end may become the result, and so always gets its own check.
+        """
+        if point.level == "exact":
+            return False
         level = [
             known for known in self.ranked if abs(known.energy - point.value) < _SAME_ENERGY / 4
         ]

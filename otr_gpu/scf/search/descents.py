@@ -34,54 +34,48 @@ class Start:
 def descend(
     problem: ScfProblem, run: Run, found: Candidates, start: Start
 ) -> tuple[Candidate, ScfPoint]:
-    """On the exact level, each start has all of `max_iterations` for itself."""
-    if start.point.level == "exact":
-        descent: Descent = TwoLevel(run, start.point, "exact", run.options, start.modes)
-    else:
-        descent = _on_surrogate(run, found, start)
+    """Each start has all the steps of its level for itself.
+
+    A descent that joins a known minimum ends there, and needs no second stability check.
+    """
+    descent, is_exact = _descent_from(run, found, start), start.point.level == "exact"
+    steps = run.options.max_iterations if is_exact else run.options.max_surrogate_iterations
     with problem.keeping(lambda: descent.model.point):
         descent.announce()
-        if descent.level == "exact":
-            status = descent.minimize(run.options.max_iterations)
-        else:
-            status = _minimize_surrogate(descent, found)
-    point = cast(ScfPoint, descent.model.point)
+        status, point = descent.minimize(steps), cast(ScfPoint, descent.model.point)
+        known = found.near(point, _JOINING)
+        if status is Status.STATIONARY and not (known or found.has_image_of(point)):
+            descent.options = replace(descent.options, stability=run.options.stability)
+            status, point = descent.minimize(steps), cast(ScfPoint, descent.model.point)
+            known = found.near(point, _JOINING)
     point.release()
-    is_convex = start.is_convex and not descent.met_negative_curvature
-    if descent.level == "surrogate" and (known := found.near(point, _JOINING)):
+    is_convex, modes = start.is_convex and not descent.met_negative_curvature, start.modes
+    if known is not None:
         return replace(known, is_convex=is_convex), point
-    modes = None
     if descent.modes is not None:
         modes = known_modes(point.semicanonical.determinant, descent.modes)
     end = Candidate.at(point, status)
-    return replace(
-        end, verdict=descent.verdict, modes=modes or start.modes, is_convex=is_convex
-    ), point
+    return replace(end, verdict=descent.verdict, modes=modes, is_convex=is_convex), point
 
 
-def _on_surrogate(run: Run, found: Candidates, start: Start) -> Descent:
-    is_ranking = bool(found.ranked) and found.best.is_exact
-    tolerance = _RANKING_GRADIENT if is_ranking else FIRST_STAGE_GRADIENT
-    tolerance = max(tolerance, run.options.gradient_tol)
+def _descent_from(run: Run, found: Candidates, start: Start) -> Descent:
+    """Return one that ends at a stationary point, or near a known minimum."""
+    point, options = start.point, run.options
+    if point.level == "surrogate":
+        is_ranking = bool(found.ranked) and found.best.is_exact
+        tolerance = _RANKING_GRADIENT if is_ranking else FIRST_STAGE_GRADIENT
+        options = surrogate_options(options, max(tolerance, options.gradient_tol))
 
     def has_ended(iteration: Iteration, point: Point) -> bool:
-        is_stationary = cast(float, iteration.gradient_norm) <= tolerance
-        return is_stationary or found.near(cast(ScfPoint, point), _JOINING) is not None
+        if found.near(cast(ScfPoint, point), _JOINING):
+            return True
+        if options.convergence_test is not None:
+            return options.convergence_test(iteration, point)
+        return cast(float, iteration.gradient_norm) <= options.gradient_tol
 
-    options = replace(surrogate_options(run.options, tolerance), convergence_test=has_ended)
-    descent = Descent(run, start.point, "surrogate", options, start.modes)
-    descent.margin = options.surrogate_margin * cast(SurrogateScfPoint, start.point).hessian_error
+    ending = replace(options, convergence_test=has_ended, stability=False)
+    if point.level == "exact":
+        return TwoLevel(run, point, "exact", ending, start.modes)
+    descent = Descent(run, point, "surrogate", ending, start.modes)
+    descent.margin = options.surrogate_margin * cast(SurrogateScfPoint, point).hessian_error
     return descent
-
-
-def _minimize_surrogate(descent: Descent, found: Candidates) -> Status:
-    """A known minimum, or its image under a symmetry, needs no second stability check."""
-    options = descent.run.options
-    status = descent.minimize(options.max_surrogate_iterations)
-    point = cast(ScfPoint, descent.model.point)
-    if status is Status.STATIONARY and not (
-        found.near(point, _JOINING) or found.has_image_of(point)
-    ):
-        descent.options = replace(descent.options, stability=options.stability)
-        status = descent.minimize(options.max_surrogate_iterations)
-    return status

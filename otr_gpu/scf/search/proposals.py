@@ -90,9 +90,8 @@ class Initial:
                 yield self.warm_start(orbitals, problem, run)
                 continue
             point = problem.exact_point(run, orbitals)
-            fock, starts = point.build.fock, [Start(point)]
-            del point  # a descent frees each Point that it leaves
-            yield starts.pop()
+            fock = point.build.fock
+            yield Start(point)
             if self.may_refill and _is_new(problem.occupy(fock), problem, found):
                 yield from rivals(along_diis(fock, problem, run, found), problem, run, found)
         insists = self.interrupted and (self.forked or problem.surrogate is not None)

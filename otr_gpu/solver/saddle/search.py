@@ -70,7 +70,7 @@ class SaddleSearch(Descent):
 
     def rate(self, search: Descent, point: Point, value: float) -> tuple[float, int]:
         is_poor = self.model.at(point).gradient_norm > self.model.gradient_norm / 2
-        return 1.0, is_poor * (self.max_poor_steps if search.in_valley else 1)
+        return 1.0, is_poor * (self.max_poor_steps if search.valley_steps else 1)
 
     def _new_image(self, damping: float) -> ImageDavidson:
         return ImageDavidson(self.run.subspace(self.model), damping)
@@ -85,6 +85,7 @@ def surrogate_search(
     """Return a search that ends in a valley, along which a surrogate would only creep."""
     search = SaddleSearch(run, start, "surrogate", options, region)
     search._damping, search.valley_curvature = start.hessian_error, _FLAT * start.hessian_error
+    search.max_valley_steps = 1
     return search
 
 
