@@ -9,7 +9,7 @@ import numpy as np
 from pyscf import dft, gto, scf
 
 Case = dict[str, Any]
-SETS = ("hard", "reported", "speed", "large", "diatomics")
+SETS = ("hard", "reported", "speed", "everyday", "large", "diatomics")
 
 
 def load(set_name: str) -> dict[str, Case]:
@@ -18,7 +18,14 @@ def load(set_name: str) -> dict[str, Case]:
 
 def mean_field(case: Case) -> Any:
     """Return a fresh, silent PySCF object for `case`."""
-    settings = {"ecp": None, "charge": 0, "spin": 0, "symmetry": False, "max_memory": 12000}
+    settings = {
+        "ecp": None,
+        "charge": 0,
+        "spin": 0,
+        "symmetry": False,
+        "cart": False,
+        "max_memory": 12000,
+    }
     settings = {name: case.get(name, default) for name, default in settings.items()}
     mol = gto.M(atom=case["atom"], basis=case["basis"], verbose=0, **settings)
     mf = getattr(dft if "xc" in case else scf, case["method"])(mol)

@@ -1,4 +1,4 @@
-"""The whole orbital Hessian of a small mean field, from PySCF alone and without Fock builds."""
+"""The whole orbital Hessian of a small mean field, from PySCF alone."""
 
 from typing import Any
 
@@ -18,11 +18,11 @@ def free_spin_hessian(mf: Any) -> np.ndarray:
         free = free.to_uks(mf.xc) if hasattr(mf, "xc") else free.to_uhf()
     # With no orbital energies only the response is left, and the orbitals need not be canonical.
     free.mo_energy = np.zeros(np.shape(free.mo_occ))
-    same_alpha, mixed, same_beta = (
-        (a + b).reshape(np.prod(a.shape[:2]), np.prod(a.shape[2:]))
-        for a, b in zip(*tdscf.uhf.get_ab(free), strict=True)
-    )
     spins = [(c[:, n > 0], c[:, n == 0]) for c, n in zip(free.mo_coeff, free.mo_occ, strict=True)]
+    is_plain = not hasattr(free, "with_df") and not (hasattr(free, "xc") and free.do_nlc())
+    same_alpha, mixed, same_beta = (
+        _from_integrals(free) if is_plain else _from_response(free, spins)
+    )
     for block, matrix, (filled, empty) in zip((same_alpha, same_beta), fock, spins, strict=True):
         block += np.kron(np.eye(filled.shape[1]), empty.T @ matrix @ empty)
         block -= np.kron(filled.T @ matrix @ filled, np.eye(empty.shape[1]))
@@ -32,6 +32,26 @@ def free_spin_hessian(mf: Any) -> np.ndarray:
 
 def lowest_eigenvalue(mf: Any) -> float:
     return float(np.linalg.eigvalsh(free_spin_hessian(mf))[0])
+
+
+def _from_integrals(free: Any) -> list[np.ndarray]:
+    return [
+        (a + b).reshape(np.prod(a.shape[:2]), np.prod(a.shape[2:]))
+        for a, b in zip(*tdscf.uhf.get_ab(free), strict=True)
+    ]
+
+
+def _from_response(free: Any, spins: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
+    """The matrices of linear response know neither a fit nor VV10, but the mean field does."""
+    size, respond = free.mol.nao, free.gen_response(hermi=1)
+    pairs = [np.einsum("mi,na->iamn", *pair).reshape(-1, size, size) for pair in spins]
+    columns = []
+    for spin, halves in enumerate(pairs):
+        changes = np.zeros((2, *halves.shape))
+        changes[spin] = halves + halves.swapaxes(1, 2)
+        potentials = respond(changes)
+        columns.append([np.tensordot(pairs[s], potentials[s], ((1, 2), (1, 2))) for s in (0, 1)])
+    return [columns[0][0], columns[1][0], columns[1][1]]
 
 
 def _reaction(mol: Any, solvent: Any, spins: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

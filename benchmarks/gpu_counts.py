@@ -109,7 +109,7 @@ def own_operations(job: Job, design: Design, surrogate: Work) -> float:
     on_grid = 4 * grid * reach**2 + 4 * size**2 * occupied
     product = 4 * points * occupied * (1.15 * points + size) + 6 * size**2 * occupied + on_grid
     point = 1.15 * points**2 * (size + 2 * occupied) + 2 * points * size * (size + 3 * occupied)
-    point += on_grid + 45 * size**3  # the exponential, and the pseudo-canonical orbitals
+    point += on_grid + 45 * size**3  # the exponential, and the semicanonical orbitals
     return set_up + surrogate.points * point + surrogate.products * product
 
 

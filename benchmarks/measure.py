@@ -134,9 +134,11 @@ def _run(case: cases.Case, solver: str) -> Measurement:
         start = time.perf_counter()
         solved, verdict = _RUNNERS[solver](mf)
         seconds = time.perf_counter() - start
+    # Our own exact products read a fitted tensor without calling the object.
+    work = getattr(getattr(solved, "result", None), "exact", None)
     return Measurement(
         seconds,
-        builds=observer.builds,
+        builds=max(observer.builds, work.points + work.products if work else 0),
         peak_mb=_peak_mb(),
         energy=float(solved.e_free if "smearing" in case else solved.e_tot),
         verdict=verdict,

@@ -4,7 +4,7 @@
 
 Each scan homes in on eigenvalues near zero. At each length, DIIS's solution is audited, and then
 optimized with free spins, from itself or from the guess. The form of the surrogate is forced, and
-changes from case to case.
+changes from case to case. Every third scan is density-fitted.
 """
 
 import argparse
@@ -59,7 +59,7 @@ SYSTEMS: dict[str, tuple[str, str, float, dict[str, Any]]] = {
 WITHOUT_ONSET = {"LiH-IEFPCM"}
 FUNCTIONALS = (
     *("pbe", "m06-2x", "b3lyp", "scan", "wb97x", "m06-l", "blyp", "r2scan"),
-    *("pbe0", "m06", "cam-b3lyp", "tpss", "bhandhlyp", "mn15", "n12"),
+    *("pbe0", "m06", "cam-b3lyp", "tpss", "bhandhlyp", "mn15", "n12", "wb97m-v"),
 )
 _FUNCTIONALS_EACH, _LENGTHS = 4, 6
 # The number of a design in `designs_for`, and whether the functional takes the job's own grid.
@@ -101,7 +101,9 @@ def forced(form: str) -> Iterator[None]:
         yield
 
 
-def mean_field(system: str, xc: str, length: float, free_spins: bool = False) -> Any:
+def mean_field(
+    system: str, xc: str, length: float, free_spins: bool = False, fitted: bool = False
+) -> Any:
     atom, basis, _, settings = SYSTEMS[system]
     settings = dict(settings)
     solvent, eps = settings.pop("solvent", None), settings.pop("eps", None)
@@ -109,7 +111,8 @@ def mean_field(system: str, xc: str, length: float, free_spins: bool = False) ->
     kind = "U" if free_spins or mol.spin else "R"
     mf = getattr(mol, kind + "HF")() if xc == "hf" else getattr(mol, kind + "KS")(xc=xc)
     if xc != "hf":
-        mf.grids.level = 2
+        mf.grids.level, mf.nlcgrids.atom_grid = 2, (20, 50)
+    mf = mf.density_fit() if fitted else mf
     if solvent:
         mf = mf.SMD() if solvent == "SMD" else mf.PCM()
         mf.with_solvent.set(lebedev_order=17, method=solvent, solvent="water")
@@ -145,12 +148,17 @@ def scan(system: str, xc: str, seed: int, lengths: int = _LENGTHS) -> list[Case]
     rng, onset = np.random.default_rng(seed), SYSTEMS[system][2] * (1 if xc == "hf" else 1.25)
     forms = itertools.islice(itertools.cycle(FORMS), seed % len(FORMS), None)
     length, known, cases = onset * rng.uniform(0.97, 1.03), [], []
+    fitted = seed % 3 == 2
     for step, form in zip(range(lengths), forms, strict=False):
-        diis = mean_field(system, xc, length).run(conv_tol=1e-10, max_cycle=60)
+        diis = mean_field(system, xc, length, False, fitted).run(conv_tol=1e-10, max_cycle=60)
         if diis.converged:
             with forced(form):
-                outcome = judge(diis, mean_field(system, xc, length, True), rng.random() < 0.5)
-            cases.append(Case(f"{system} {xc} r={length:.5f} {form}", *outcome))
+                outcome = judge(
+                    diis, mean_field(system, xc, length, True, fitted), rng.random() < 0.5
+                )
+            cases.append(
+                Case(f"{system} {xc} r={length:.5f} {form}{', fitted' * fitted}", *outcome)
+            )
             known.append((length, cases[-1].true))
         slope = -0.5 / onset
         if len(known) > 1:

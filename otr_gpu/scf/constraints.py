@@ -1,6 +1,6 @@
 """The constraints on a determinant, and the same determinant with one of them released.
 
-A Release keeps the orbitals as they are, so pseudo-canonical ones stay so. It lists the
+A Release keeps the orbitals as they are, so semicanonical ones stay so. It lists the
 rotations that are new. They have another symmetry than the old, so the Hessian keeps them apart.
 """
 

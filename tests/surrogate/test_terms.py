@@ -1,18 +1,22 @@
 """The surrogate's terms against PySCF with the same fitting basis and grid."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pyscf import dft
 
-from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider, geometry_of
+from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider, geometry_of, vv10_grid
 from otr_gpu.hosts.mean_field.levels.sizing import job_of, size_of
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.semicanonical import Metric
+from otr_gpu.scf.two_level import DETERMINANT_POINTS, ExactScfPoint, Levels
 from otr_gpu.surrogate import grid
 from otr_gpu.surrogate.assembly import assemble
 from otr_gpu.surrogate.choice import Plan
+from otr_gpu.surrogate.contractions import ByMatrices, ByOrbitals
 from otr_gpu.surrogate.costs import Design, Form
 from otr_gpu.surrogate.model import CheapBuilder
 from tests.molecules import FORMS, displaced_point, mean_field, random_direction, surrogate_of
@@ -66,6 +70,54 @@ def test_surrogate_is_pyscf_with_the_same_fit_and_grid(method, xc, settings):
     assert cheap.move(step).value - cheap.value == pytest.approx(change, abs=1e-8)
 
 
+@pytest.mark.parametrize("method", ["RKS", "UKS"])
+def test_vv10_is_pyscfs_on_the_same_grid(method):
+    mf = mean_field(method, "wb97m-v")
+    resolution = Resolution.of(mf, is_fine=True)
+    mf.nlcgrids = dft.Grids(mf.mol).set(atom_grid=vv10_grid(resolution.atom_grid)).build()
+    point, exact = displaced_point(mf)
+    builder = surrogate_of(exact, is_fine=True).builder
+    alone = replace(
+        builder, core_hamiltonian=0 * exact.overlap, constant_energy=0.0, terms=builder.terms[2:]
+    )
+    ours, total = alone.at(point.determinant), 2 * point.determinant.density.mean(axis=0)
+    _, energy, potential = mf._numint.nr_nlc_vxc(mf.mol, mf.nlcgrids, mf.xc, total)
+    assert ours.energy == pytest.approx(energy, abs=1e-7)
+    np.testing.assert_allclose(ours.fock[-1], potential, atol=1e-7)
+
+
+@pytest.mark.parametrize("xc", ["lda,vwn", "pbe", "tpss"])
+def test_orbitals_and_density_matrices_give_the_same_response(backend, xc):
+    point, exact = displaced_point(mean_field("UKS", xc))
+    term, random = surrogate_of(exact).builder.terms[1], np.random.default_rng(0)
+    block, put = term.grid.blocks[0], backend.put
+    values, kept = (
+        put(term.grid.values(block, True)),
+        backend.xp.astype(put(block.kept), backend.xp.int64),
+    )
+    right = [put(part) for part in point.determinant.occupied]
+    factors = [put(random.standard_normal((2, *part.shape))) for part in right]
+    weights, outcomes = put(random.standard_normal((term.variables, values.shape[2]))), []
+    for kind in (ByMatrices, ByOrbitals):
+        way = kind(term.variables, factors, right)
+        share = way.respond(values, kept, lambda change: change * weights)
+        outcomes.append([backend.get(part) for part in way.total([share])])
+    for one, other in zip(*outcomes, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-10 * abs(one).max())
+
+
+def test_rough_products_miss_little_of_the_valence():
+    point, exact = displaced_point(mean_field("UKS", "b3lyp", atom="Cl 0 0 0; H 0 0 1.3"))
+    surrogate = replace(surrogate_of(exact, is_fine=True), has_cheap_exact_products=True)
+    levels = Levels(exact, surrogate, point.metric, DETERMINANT_POINTS)
+    full = ExactScfPoint(point.determinant, point.build, levels).surrogate()
+    unit = np.eye(full.gradient.size)
+    hessians = [one.hessian_product(unit) for one in (full, full.rough())]
+    ours, rough = (np.linalg.eigvalsh(hessian) for hessian in hessians)
+    np.testing.assert_allclose(rough[:5], ours[:5], atol=2e-3)
+    assert 1e-3 < abs(rough / ours - 1)[5:].max() < 0.1
+
+
 @pytest.mark.parametrize(("method", "xc"), [("RKS", "lda,vwn"), ("UKS", "pbe"), ("RKS", "tpss")])
 @pytest.mark.extended
 def test_values_that_find_no_room_are_recomputed(method, xc):
@@ -109,11 +161,11 @@ def test_the_set_up_and_the_terms_are_array_api_code(backend, method, xc, form):
     mf, resolution = exact.mf, Resolution.of(exact.mf, is_fine=False)
     job = job_of(mf, size_of(mf, mf.mol.nao, False), resolution, exact.overlap)
     plan = Plan(Design(Form[form.upper()], 10), 0, 0, 1e5, np.inf)
-    ingredients = PyscfProvider(mf, exact.overlap, resolution.auxmol, resolution.atom_grid)
+    provider = PyscfProvider(mf, exact.overlap, resolution.auxmol, resolution.atom_grid)
     bare = CheapBuilder(exact.core_hamiltonian, exact.overlap, 0.0, [])
-    model = assemble(ingredients, job, plan, bare).builder
+    model = assemble(provider, job, plan, bare).builder
     bare = CheapBuilder(backend.put(bare.core_hamiltonian), backend.put(bare.overlap), 0.0, [])
-    moved = assemble(Relocated(ingredients, backend), job, plan, bare).builder
+    moved = assemble(Relocated(provider, backend), job, plan, bare).builder
     host = point.determinant
     determinant = Determinant.from_orbitals(
         host.reference,
@@ -134,7 +186,7 @@ def test_the_set_up_and_the_terms_are_array_api_code(backend, method, xc, form):
 
 
 class Relocated:
-    """PySCF's ingredients in another array library."""
+    """PySCF's provider in another array library."""
 
     def __init__(self, host, backend):
         self._host, self._put, self._get = host, backend.put, backend.get

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from otr_gpu import trust_region
+from otr_gpu import audit, trust_region
 from otr_gpu.hosts.mean_field.levels import exact as exact_level
 from tests.molecules import displaced_point, mean_field, surrogate_of
 
@@ -41,6 +41,18 @@ def test_the_products_are_pyscfs(method, xc, fitted, settings):
         empty, ours, exact.response(determinant)(factors), strict=True
     ):
         assert np.linalg.norm(orbitals.T @ (own - theirs)) < 1e-5  # a tenth of stability_tol
+
+
+@pytest.mark.slow
+def test_a_nearly_dependent_basis_does_not_magnify_the_round_off():
+    atoms = "; ".join(f"H 0 {0.1 * n**2} {0.9 * n}" for n in range(6))
+    mf = mean_field("UKS", "pbe0", atom=atoms, basis="aug-cc-pvtz", spin=0).density_fit().run()
+    assert np.linalg.eigvalsh(mf.get_ovlp())[0] < 1e-6
+    ours, theirs = (
+        audit(mf, external=False, surrogate_margin=1e3, surrogate=used).internal
+        for used in (True, False)
+    )
+    assert ours.lowest_eigenvalue == pytest.approx(theirs.lowest_eigenvalue, rel=1e-3)
 
 
 @pytest.mark.parametrize("override", [None, "gen_response", "nr_rks_fxc"])

@@ -48,7 +48,8 @@ def density_for_host(reference: Reference, density: Array) -> Array:
 def fock_from_host(backend: Backend, fock: Any) -> Array:
     """Stack one Fock matrix per channel. An open shell's are tags on the Roothaan matrix."""
     if getattr(fock, "focka", None) is not None:
-        fock = (fock.focka, fock.fockb)
+        # CuPy cannot make an array of a sequence of tagged ones.
+        return joined([backend.array(fock.focka), backend.array(fock.fockb)])
     matrices = backend.array(fock)
     return matrices.reshape(-1, *matrices.shape[-2:])
 
