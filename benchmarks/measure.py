@@ -21,6 +21,7 @@ from pyscf import lib
 
 from benchmarks import cases
 from otr_gpu import trust_region
+from otr_gpu.hosts.mean_field.levels import own_response
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 
 _SHORT_RUN = 1.0  # seconds; shorter runs are repeated, and the median is reported
@@ -134,11 +135,9 @@ def _run(case: cases.Case, solver: str) -> Measurement:
         start = time.perf_counter()
         solved, verdict = _RUNNERS[solver](mf)
         seconds = time.perf_counter() - start
-    # Our own exact products read a fitted tensor without calling the object.
-    work = getattr(getattr(solved, "result", None), "exact", None)
     return Measurement(
         seconds,
-        builds=max(observer.builds, work.points + work.products if work else 0),
+        builds=observer.builds,
         peak_mb=_peak_mb(),
         energy=float(solved.e_free if "smearing" in case else solved.e_tot),
         verdict=verdict,
@@ -169,6 +168,9 @@ class _Observer:
         for name, wrap in wrappers.items():
             owner = next(cls for cls in type(mf).__mro__ if name in vars(cls))
             self._patches.append(lib.temporary_env(owner, **{name: wrap(vars(owner)[name])}))
+        # Our own exact products read a fitted tensor without calling the object.
+        counted = self._counting_own(own_response._from_tensor)
+        self._patches.append(lib.temporary_env(own_response, _from_tensor=counted))
 
     def __enter__(self) -> "_Observer":
         for patch in self._patches:
@@ -184,6 +186,13 @@ class _Observer:
             if with_j and np.shape(dm)[-1] == self._size:
                 self.builds += max(np.size(dm) // (self._spins * self._size**2), 1)
             return get_jk(mf, mol, dm, hermi, with_j, *args, **kwargs)
+
+        return counted
+
+    def _counting_own(self, from_tensor: Callable[..., Any]) -> Callable[..., Any]:
+        def counted(fitting, omega, share, lefts, occupied):
+            self.builds += 0 if omega else len(lefts[0])
+            return from_tensor(fitting, omega, share, lefts, occupied)
 
         return counted
 

@@ -36,7 +36,6 @@ class Rotations:
         self._allowed = np.tril(allowed[:, : self.width], 0 if with_diagonal else -1)
         self._like = zeros((0,), like)
         self.count = self._pairs = int(self._allowed.sum())
-        self._positions, self._slots = self._maps(self._allowed)
 
     def unpack(self, vectors: Array) -> Array:
         """Turn `(k, count)` parameters into `(k, size, size)` generators."""
@@ -50,22 +49,28 @@ class Rotations:
         """Return `(k, size, width)` with each parameter in its place, and zeros elsewhere."""
         xp, rows = namespace(vectors), vectors.shape[0]
         padded = xp.concat([vectors, zeros((rows, 1), like=vectors)], axis=1)
-        return xp.reshape(xp.take(padded, self._slots, axis=1), (rows, self.size, self.width))
+        return xp.reshape(
+            xp.take(padded, self._panel_maps[1], axis=1), (rows, self.size, self.width)
+        )
 
     def from_panel(self, panels: Array) -> Array:
         """The inverse of `lower_panel`."""
         xp = namespace(panels)
         flat = xp.reshape(panels, (panels.shape[0], self.size * self.width))
-        return xp.take(flat, self._positions, axis=1)
+        return xp.take(flat, self._panel_maps[0], axis=1)
 
     def per_parameter(self, panels: Array) -> Array:
         """Give each parameter the real value of its pair."""
         return Rotations.from_panel(self, panels)
 
     @cached_property
+    def _panel_maps(self) -> tuple[Array, Array]:
+        return self._maps(self._allowed)
+
+    @cached_property
     def _square_maps(self) -> tuple[Array, Array]:
         if self.width == self.size:
-            return self._positions, self._slots
+            return self._panel_maps
         return self._maps(np.pad(self._allowed, ((0, 0), (0, self.size - self.width))))
 
     def _maps(self, allowed: HostArray) -> tuple[Array, Array]:

@@ -22,9 +22,9 @@ _SET_UP = 4e9  # reading basis sets, building a grid
 
 _VV10_PAIR = 300  # per pair of points
 
-# What a typical run needs with its stability check: builds and products without a surrogate, and
-# points and products on one. Soft modes bring a second descent, and longer solves.
-_PLAIN_BUILDS, _USUAL_WORK, _SOFT_WORK = 45, (13, 40), (40, 150)
+# The points and products of a typical run on its cheapest level, with the stability check. Soft
+# modes bring a second descent, and longer solves.
+_USUAL_WORK, _SOFT_WORK = (13, 40), (40, 150)
 # A surrogate's error gives soft modes false minima, which take long to leave. This factor is that
 # of the hypercontraction, and of a coarse fit and grid.
 _SOFT_PENALTY = 3
@@ -54,11 +54,10 @@ class Design:
 
 def operations(job: Job, design: Design, cached: float = 1.0) -> float:
     """Estimate a whole run, given the share of the grid's AO values that is `cached`."""
-    exact = exact_build(job)
+    exact, (points, products) = exact_build(job), _SOFT_WORK if job.is_soft else _USUAL_WORK
     if design.form is Form.NONE:
-        return _PLAIN_BUILDS * (1 + job.has_d_shells) * exact
+        return (points + products) * exact
     set_up, point, product = (_tensor if design.form is Form.TENSOR else _contracted)(job, design)
-    points, products = _SOFT_WORK if job.is_soft else _USUAL_WORK
     on_grid = _on_grid(job, job.functional_points) + 2 * _CALL * bool(job.variables)
     values = job.functional_points * job.reach * _AO_VALUE * bool(job.variables)
     on_grid += (1 - cached) * values + _VV10_PAIR * job.vv10_points**2

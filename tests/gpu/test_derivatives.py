@@ -57,7 +57,7 @@ def test_the_surrogate_is_that_of_the_cpu(method, form):
     assert_derivatives_match_differences(there, is_single=True)
 
 
-@pytest.mark.parametrize(("xc", "complete"), [("wb97m-v", False), ("b3lyp-d3bj", True)])
-def test_the_surrogate_leaves_out_dispersion(xc, complete):
-    """VV10 is part of the Hessian, so no verdict may rest on a surrogate without it."""
-    assert surrogate_of(ExactBuilder(mean_field("RKS", xc=xc).to_gpu())).complete == complete
+@pytest.mark.parametrize("xc", ["wb97m-v", "b3lyp-d3bj"])
+def test_the_surrogate_has_the_dispersion_that_is_part_of_the_hessian(xc):
+    surrogate = surrogate_of(ExactBuilder(mean_field("RKS", xc=xc).to_gpu()))
+    assert (surrogate.complete, "VV10" in surrogate.description) == (True, xc == "wb97m-v")

@@ -61,9 +61,8 @@ def test_the_estimate_suffices_without_waste(double, offer, method, fitted, form
     assert double.memory.peak - before > needed / 4
 
 
-def test_the_run_after_the_set_up_follows_the_formula(double, offer):
+def test_the_run_after_the_set_up_follows_the_formula(double):
     """At thousands of functions this part decides, and it goes with the square of the size."""
-    offer("hypercontracted")
     counted = gpu_counts.count(mean_field("RHF", atom=cases.alkane(3)["atom"], basis="cc-pvdz"))
     assert 0.7 * counted.formula_bytes < counted.peak_bytes < counted.formula_bytes
 

@@ -5,6 +5,7 @@ lower minimum than a descent does.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,9 +48,10 @@ def diis_path(
         pairs = zip((weights / weights.sum()).tolist(), changes, strict=True)
         fock = origin + sum(weight * change for weight, change in pairs)
         # `occupy` diagonalizes the mean, and picks open shells by their energies in the first.
-        determinant = occupy(
-            xp.stack([focks[0, ...], 2 * fock - focks[0, ...]]) if is_open else fock
-        )
+        new = occupy(xp.stack([focks[0, ...], 2 * fock - focks[0, ...]]) if is_open else fock)
+        # With the same filling, the maps of the rotations need not go to the device again.
+        is_same = new.filling == determinant.filling and not new.is_fractional
+        determinant = replace(new, sets=determinant.sets) if is_same else new
 
 
 def _roothaan(focks: Array, densities: Array, overlap: Array) -> Array:

@@ -153,10 +153,11 @@ def test_an_open_shell_is_not_stationary_among_unrestricted_orbitals():
 
 
 @pytest.mark.parametrize("method", ["RHF", "ROHF", "UHF"])
-def test_the_solvent_responds(method):
+@pytest.mark.parametrize("surrogate", [False, True], ids=["pyscf", "own products"])
+def test_the_solvent_responds(method, surrogate):
     mf = mean_field(method).PCM()
     mf.with_solvent.lebedev_order = 11
-    found = audit(mf.run(conv_tol=1e-11))
+    found = audit(mf.run(conv_tol=1e-11), surrogate=surrogate, surrogate_margin=1e3)
     expected = curvature_by_differences(mf, "internal", found.internal.direction)
     assert found.internal.lowest_eigenvalue == pytest.approx(expected, abs=1e-4)
     mf.with_solvent.frozen = True

@@ -101,15 +101,17 @@ def test_generalized_orbitals_follow_a_new_geometry_and_new_charges():
     assert_pyscf_agrees(ours)
 
 
-def test_a_core_hamiltonian_for_each_spin():
+def test_a_core_hamiltonian_for_each_spin(offer):
     def in_a_field(mf):
         core, field = mf.get_hcore(), 1e-3 * mf.mol.intor("int1e_r")[0]
         return mf.set(get_hcore=lambda *_: np.stack([core + field, core - field]))
 
+    offer("tensor")
     mf = in_a_field(mean_field("UHF", atom="Li; H 1 1.6", basis="6-311++g(2d,2p)"))
     ours = trust_region(mf).run()
     assert ours.result.surrogate.points
     assert ours.e_tot == pytest.approx(mf.run(conv_tol=1e-11).e_tot, abs=1e-8)
+    offer("none")
     mf = in_a_field(mean_field("UHF", **TRIANGLE))
     ours = trust_region(mf, follow_external=True).run()
     np.testing.assert_array_equal(ours.get_hcore(), scipy.linalg.block_diag(*mf.get_hcore()))

@@ -159,7 +159,8 @@ def _single_atom(mol: Any, atom: int) -> Any:
     own.verbose, own.symmetry, own.charge = 0, False, 0
     own._atom, own._atm = mol._atom[atom : atom + 1], mol._atm[atom : atom + 1]
     for name in ("_bas", "_ecpbas"):
-        rows = getattr(mol, name)
+        # After a pickle, an empty table has one axis.
+        rows = np.reshape(getattr(mol, name), (-1, gto.BAS_SLOTS))
         rows = rows[rows[:, gto.ATOM_OF] == atom]
         rows[:, gto.ATOM_OF] = 0
         setattr(own, name, rows)

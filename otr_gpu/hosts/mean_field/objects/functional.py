@@ -82,8 +82,7 @@ def variable_count(mf: Any) -> int:
 def vv10_parameters(mf: Any) -> tuple[Vv10, ...]:
     if not (is_kohn_sham(mf) and mf.do_nlc()):
         return ()
-    library = mf._numint.libxc
-    terms = library.nlc_coeff(mf.xc if library.is_nlc(mf.xc) else mf.nlc)
+    terms = mf._numint.nlc_coeff(mf.xc if mf._numint.libxc.is_nlc(mf.xc) else mf.nlc)
     return tuple(Vv10(float(b), float(c), float(factor)) for (b, c), factor in terms)
 
 
