@@ -38,6 +38,8 @@ from otr_gpu.scf.semicanonical import Metric, Semicanonical
 from otr_gpu.scf.smearing.point import EnsemblePoint
 
 _MAX_SECANT_PAIRS = 4
+# The corrected energy of a far state is taken to be right to this share of the gradient's error.
+_RANKING_SHARE, _LEAST_RANKING_ERROR = 0.1, 1e-4
 _CORE_DEPTH = 2.0  # hartree below the highest occupied orbital
 _VALENCE_GAP = 0.5  # hartree; softer excitations are weighted as if they had this gap
 
@@ -79,6 +81,17 @@ class FockCorrection:
         pairs = [(move, single(correction.delta - previous.delta)), *previous.pairs]
         pairs = pairs[:_MAX_SECANT_PAIRS]
         return replace(correction, pairs=pairs, secant=SecantOperator(pairs, point.metric.overlap))
+
+    @property
+    def gradient_norm(self) -> float:
+        """The error of the uncorrected gradient, which measures how good the surrogate is."""
+        determinant, xp, squares = self.determinant, namespace(self.delta), []
+        for part, orbitals in zip(determinant.sets, determinant.coefficients, strict=True):
+            for spin in part.channels:
+                block = adjoint(orbitals[:, spin.count :]) @ self.delta[spin.index, ...]
+                block = block @ orbitals[:, : spin.count]
+                squares.append(xp.sum(overlaps(block, block)))
+        return 2 * determinant.weight * math.sqrt(sum(fetch(*squares)))
 
 
 class CorrectedBuild:
@@ -155,7 +168,10 @@ class SurrogateScfPoint(ScfPoint):
         if (correction := self.build.correction) is None:
             return math.inf
         moved = self.determinant.electrons_moved(correction.determinant, self.metric.overlap)
-        return self._levels.surrogate.ranking_error * min(moved, 1.0)
+        surrogate, error = self._levels.surrogate, self._levels.surrogate.ranking_error
+        if self.complete:
+            error = min(error, _RANKING_SHARE * correction.gradient_norm)
+        return max(error * min(moved, 1.0), _LEAST_RANKING_ERROR)
 
     @property
     def is_measured(self) -> bool:

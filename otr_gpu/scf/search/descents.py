@@ -17,7 +17,7 @@ from otr_gpu.solver.two_level import TwoLevel, surrogate_options
 # The first exact gradient is the surrogate's error, of this order, however far it was converged.
 FIRST_STAGE_GRADIENT = 1e-3
 # On the corrected surrogate: tight enough to rank minima, even along a soft mode.
-_RANKING_GRADIENT = 3e-4
+_RANKING_GRADIENT, _WEAK_CURVATURE = 3e-4, 1e-3
 # A descent has joined a known minimum if it is no higher than this, and has the same density.
 _JOINING = 2e-3
 
@@ -61,8 +61,8 @@ def descend(
 def _descent_from(run: Run, found: Candidates, start: Start) -> Descent:
     """Return one that ends at a stationary point, or near a known minimum."""
     point, options = start.point, run.options
+    is_ranking = bool(found.ranked) and found.best.is_exact
     if point.level == "surrogate":
-        is_ranking = bool(found.ranked) and found.best.is_exact
         tolerance = _RANKING_GRADIENT if is_ranking else FIRST_STAGE_GRADIENT
         options = surrogate_options(options, max(tolerance, options.gradient_tol))
 
@@ -77,5 +77,7 @@ def _descent_from(run: Run, found: Candidates, start: Start) -> Descent:
     if point.level == "exact":
         return TwoLevel(run, point, "exact", ending, start.modes)
     descent = Descent(run, point, "surrogate", ending, start.modes)
-    descent.margin = options.surrogate_margin * cast(SurrogateScfPoint, point).hessian_error
+    # An end that ranks high gets no exact check, so even its weak instabilities are followed here.
+    error = cast(SurrogateScfPoint, point).hessian_error
+    descent.margin = _WEAK_CURVATURE if is_ranking else options.surrogate_margin * error
     return descent

@@ -27,6 +27,7 @@ _SIZE, _ENERGY_ERROR, _GRADIENT_ERROR = 540, 10.0, 3e3
 _GRADIENT_SHARE = 0.05  # of its tolerance, for one build
 # Below this eigenvalue of the overlap, the orbitals magnify an error of the AO matrices.
 _USUAL_DEPENDENCE = 1e-4
+_DEFAULT = 1e-13
 # The tables of screeners, of both libraries.
 SCREENERS = ("_opt", "_opt_gpu", "_opt_jengine")
 
@@ -42,7 +43,7 @@ class Screening:
     def of(cls, mf: Any, overlap: Array, gradient_tol: float) -> "Screening | None":
         """Return None unless the builds are direct, the library's own, and left to us."""
         is_direct = mf.direct_scf and getattr(mf, "_eri", None) is None
-        is_chosen = "direct_scf_tol" in vars(mf) or not is_stock(mf, "direct_scf_tol")
+        is_chosen = "direct_scf_tol" in vars(mf) or mf.direct_scf_tol != _DEFAULT
         methods = (*POTENTIAL_METHODS, *INTEGRAL_METHODS, "energy_tot")
         if is_chosen or not is_direct or hasattr(mf, "with_df") or is_smeared(mf):
             return None
