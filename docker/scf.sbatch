@@ -13,7 +13,10 @@ set -euo pipefail
 image=${OTR_GPU_IMAGE:-otr-gpu.sif}
 export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
 # In MB. PySCF treats its limit as a guide, so leave it some room.
-export PYSCF_MAX_MEMORY=$((SLURM_MEM_PER_NODE * 3 / 4))
+memory=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * SLURM_CPUS_PER_TASK))}
+if ((memory)); then
+    export PYSCF_MAX_MEMORY=$((memory * 3 / 4))
+fi
 
 # With `--device gpu` a node without a usable GPU ends the job, where `auto` would use the CPU.
 # By `exec`, the signal for the batch shell reaches the calculation.

@@ -6,6 +6,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
+from otr_gpu.device.memory import within_allocation
 from otr_gpu.jobs.basis_sets import ecp_for, require_basis
 from otr_gpu.jobs.bonds import distances
 from otr_gpu.jobs.bonds import geometry_warning as geometry_warning
@@ -29,7 +30,7 @@ def build_molecule(structure: Structure, settings: Settings) -> Any:
     cores = {symbol: gto.basis.load_ecp(name, symbol)[0] for symbol, name in mol.ecp.items()}
     protons = sum(ATOMIC_NUMBERS[symbol] - cores.get(symbol, 0) for symbol in structure.elements)
     mol.spin = _checked_spin(structure, protons - mol.charge)
-    mol.max_memory = settings.max_memory or mol.max_memory
+    mol.max_memory = within_allocation(settings.max_memory or mol.max_memory)
     mol.build(dump_input=False, parse_arg=False)
     require_few_functions(mol, structure.source)
     return with_symmetry(mol, settings.symmetry)

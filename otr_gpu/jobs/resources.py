@@ -10,6 +10,7 @@ from typing import Any
 import psutil
 from pyscf import lib
 
+from otr_gpu.device.memory import allowed_megabytes
 from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.levels import planning, sizing
 from otr_gpu.hosts.mean_field.objects import conversion
@@ -19,7 +20,6 @@ from otr_gpu.surrogate.choice import least_bytes
 from otr_gpu.surrogate.job import Integrals
 
 _TOLERATED = 1.2  # of max_memory, which PySCF itself treats only as a guide
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,9 @@ def forecast(plain: Any, settings: Settings, device: str, is_complex: bool = Fal
 
 
 def machine_memory() -> float:
-    """In MB, with the swap space, or else a container's limit."""
-    limits = [psutil.virtual_memory().total + psutil.swap_memory().total]
-    for name in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError), open(name) as file:  # there is none, or it is "max"
-            limits.append(int(file.read()))
-    return min(limits) / 1e6
+    """In MB, with the swap space, or else the limit of a container or a Slurm job."""
+    whole = psutil.virtual_memory().total + psutil.swap_memory().total
+    return min(whole / 1e6, allowed_megabytes())
 
 
 def _require_room(mf: Any, needed: float, room: float, holder: str, remedy: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from otr_gpu.device.detect import DeviceChoice
+from otr_gpu.device.memory import within_allocation
 from otr_gpu.hosts.installation import choose_device
 from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.objects import conversion
@@ -49,7 +50,7 @@ def restored_mean_field(checkpoint: Checkpoint, settings: Settings) -> tuple[Any
 def _molecule(checkpoint: Checkpoint, settings: Settings) -> Any:
     """It keeps its point group only if the orbitals have it."""
     mol = checkpoint.mol.copy()
-    mol.max_memory = settings.max_memory or mol.max_memory
+    mol.max_memory = within_allocation(settings.max_memory or mol.max_memory)
     with suppress(ValueError):
         symmetric = with_symmetry(mol.copy(), checkpoint.point_group)
         if checkpoint.orbitals.have_symmetry_of(symmetric):

@@ -127,7 +127,7 @@ def _point_in(semicanonical: Semicanonical, build: FockBuild, source: ScfPoint) 
 
 @dataclass(frozen=True)
 class _KnownBuild:
-    """The constrained FockBuild, with a response that holds for the new rotations."""
+    """The constrained Fock build, with a response that holds for the new rotations."""
 
     energy: float
     fock: Array

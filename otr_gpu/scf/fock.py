@@ -28,7 +28,7 @@ class FockBuild(Protocol):
         """Return the build of `determinant`, built incrementally from this one if that helps."""
 
     def response(self, determinant: Determinant) -> Response:
-        """Prepare the response, for orbitals that span this FockBuild's own density."""
+        """Prepare the response, for orbitals that span this build's own density."""
 
 
 class FockBuilder(Protocol):

@@ -37,7 +37,7 @@ class Blocks:
 
 
 class ScfPoint:
-    """A determinant in a FockBuild. Steps refer to its semicanonical orbitals."""
+    """A determinant with its Fock build. Steps refer to its semicanonical orbitals."""
 
     level: Level = "exact"
     # Return the orbitals for the user, and their energies.

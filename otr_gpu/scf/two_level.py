@@ -46,7 +46,7 @@ _VALENCE_GAP = 0.5  # hartree; softer excitations are weighted as if they had th
 
 @dataclass(frozen=True)
 class Levels:
-    """The two FockBuilders of one calculation."""
+    """The two levels of one calculation."""
 
     exact: FockBuilder
     surrogate: Surrogate
@@ -168,7 +168,7 @@ class SurrogateScfPoint(ScfPoint):
         if (correction := self.build.correction) is None:
             return math.inf
         moved = self.determinant.electrons_moved(correction.determinant, self.metric.overlap)
-        surrogate, error = self._levels.surrogate, self._levels.surrogate.ranking_error
+        error = self._levels.surrogate.ranking_error
         if self.complete:
             error = min(error, _RANKING_SHARE * correction.gradient_norm)
         return max(error * min(moved, 1.0), _LEAST_RANKING_ERROR)

@@ -24,6 +24,16 @@ def test_mixing_host_and_device_is_an_error(cupy, mistake):
         mistake(cupy.ones(3))
 
 
+def test_a_tagged_array_passes_its_class_on_and_is_refused_in_a_sequence(cupy, double):
+    from gpu4pyscf.lib.cupy_helper import tag_array
+
+    derived = cupy.ones(3) + tag_array(cupy.ones((2, 3)), label=1)[0]
+    assert (type(derived) is cupy.ndarray, hasattr(derived, "label")) == (False, False)
+    with pytest.raises(AssertionError):
+        cupy.asarray((derived, derived))
+    assert cupy.stack((derived, derived)).shape == (2, 3)
+
+
 def test_the_ledger_sees_each_crossing(cupy, double):
     with double.ledger.recording() as transfers:
         array = cupy.asarray(np.ones(5))

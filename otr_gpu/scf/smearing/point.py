@@ -41,7 +41,7 @@ _TINY = 1e-100
 
 
 class EnsemblePoint(ScfPoint):
-    """An Ensemble in a FockBuild. Steps keep the electrons of each reservoir."""
+    """An Ensemble with its Fock build. Steps keep the electrons of each reservoir."""
 
     canonical = staticmethod(with_canonical_tails)
 

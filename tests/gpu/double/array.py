@@ -37,8 +37,11 @@ def values_of(argument):
     return argument
 
 
-def lifted(function, waits=False):
-    """Return NumPy's `function` for device arrays. It `waits` if its result's shape is data."""
+def lifted(function, waits=False, elementwise=False):
+    """Return NumPy's `function` for device arrays. It `waits` if its result's shape is data.
+
+    An `elementwise` result has the class of an operand that is a subclass, without its tags.
+    """
 
     def call(*args, **kwargs):
         if waits:
@@ -55,7 +58,9 @@ def lifted(function, waits=False):
                 raise
             result = poisoned(operands[-1].shape)
         ledger.operations += _operations(name, operands, result)
-        return on_device(result) if kwargs.get("out") is None else kwargs["out"]
+        kinds = [type(arg) for arg in args if isinstance(arg, ndarray) and type(arg) is not ndarray]
+        kind = kinds[0] if kinds and elementwise and "matmul" not in name else None
+        return on_device(result, kind) if kwargs.get("out") is None else kwargs["out"]
 
     return call
 
@@ -132,7 +137,7 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
 
     def __array_ufunc__(self, ufunc, method, *args, **kwargs):
-        return lifted(getattr(ufunc, method))(*args, **kwargs)
+        return lifted(getattr(ufunc, method), elementwise=method == "__call__")(*args, **kwargs)
 
     def __array_function__(self, function, types, args, kwargs):
         return lifted(function)(*args, **kwargs)
@@ -219,13 +224,13 @@ def _define_members():
     ):
         members[name] = lifted(getattr(np.ndarray, name))
     for name in ("neg", "pos", "abs", "invert", "lt", "le", "eq", "ne", "ge", "gt", "divmod"):
-        members[f"__{name}__"] = lifted(getattr(np.ndarray, f"__{name}__"))
+        members[f"__{name}__"] = lifted(getattr(np.ndarray, f"__{name}__"), elementwise=True)
     for name in (
         *("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"),
         *("and", "or", "xor", "lshift", "rshift"),
     ):
-        members[f"__{name}__"] = lifted(getattr(np.ndarray, f"__{name}__"))
-        members[f"__r{name}__"] = lifted(getattr(np.ndarray, f"__r{name}__"))
+        members[f"__{name}__"] = lifted(getattr(np.ndarray, f"__{name}__"), elementwise=True)
+        members[f"__r{name}__"] = lifted(getattr(np.ndarray, f"__r{name}__"), elementwise=True)
         members[f"__i{name}__"] = _in_place(getattr(np.ndarray, f"__i{name}__"))
     for name, member in members.items():
         setattr(ndarray, name, member)
@@ -240,6 +245,7 @@ def _gathered(source):
     if isinstance(source, list | tuple) and any(isinstance(item, ndarray) for item in source):
         if not all(isinstance(item, ndarray) for item in source):
             raise TypeError("Implicit conversion to a NumPy array is not allowed")
+        assert all(type(item) is ndarray for item in source), "CuPy takes no subclass in a sequence"
         return np.array(values_of(source))
     values = np.array(source)
     if values.dtype.kind not in "biufc":

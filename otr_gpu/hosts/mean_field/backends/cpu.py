@@ -10,6 +10,7 @@ from pyscf import lib
 
 from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.device.complex import adjoint
+from otr_gpu.device.memory import within_allocation
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, has_kernel
 from otr_gpu.hosts.mean_field.objects.traits import (
     POTENTIAL_METHODS,
@@ -100,12 +101,13 @@ class Backend:
 
     def free_bytes(self, mf: Any) -> float:
         """Return the memory that the optimizer, the surrogate and stored integrals may share."""
-        return (mf.max_memory - lib.current_memory()[0] - _BUILD_MEGABYTES) * 1e6
+        return (within_allocation(mf.max_memory) - lib.current_memory()[0] - _BUILD_MEGABYTES) * 1e6
 
     def memory_advice(self, mf: Any, wanted: float) -> str:
         """Name the setting under which `free_bytes` would be `wanted`."""
-        megabytes = mf.max_memory + (1.05 * wanted - self.free_bytes(mf)) / 1e6
-        return f"max_memory = {100 * math.ceil(megabytes / 100)}"
+        megabytes = within_allocation(mf.max_memory) + (1.05 * wanted - self.free_bytes(mf)) / 1e6
+        larger = "a larger allocation with " * (within_allocation(megabytes) < megabytes)
+        return f"{larger}max_memory = {100 * math.ceil(megabytes / 100)}"
 
     def is_out_of_memory(self, error: Exception) -> bool:
         """Whether a run may go on with less memory after `error`."""

@@ -39,6 +39,9 @@ def require_supported_version() -> None:
 
 
 def untagged(value: Any) -> Array:
+    """The one place where gpu4pyscf's arrays become plain ones."""
+    if isinstance(value, list | tuple):  # cupy.asarray fails on a sequence of tagged arrays
+        return cupy.stack([untagged(part) for part in value])
     # cupy.asarray would hand a tagged array back with its tags.
     return cupy.asarray(value).view(cupy.ndarray)
 

@@ -48,8 +48,7 @@ def density_for_host(reference: Reference, density: Array) -> Array:
 def fock_from_host(backend: Backend, fock: Any) -> Array:
     """Stack one Fock matrix per channel. An open shell's are tags on the Roothaan matrix."""
     if getattr(fock, "focka", None) is not None:
-        # CuPy cannot make an array of a sequence of tagged ones.
-        return joined([backend.array(fock.focka), backend.array(fock.fockb)])
+        fock = (fock.focka, fock.fockb)
     matrices = backend.array(fock)
     return matrices.reshape(-1, *matrices.shape[-2:])
 
