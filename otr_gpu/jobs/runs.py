@@ -37,13 +37,22 @@ class Runner:
     def from_orbitals(self, orbitals: Orbitals, reusable: Reusable | None = None) -> Any:
         return self._run(mean_field_for(self.plain, orbitals), _given(orbitals), 1, reusable)
 
-    def resumed(self, orbitals: Orbitals, status: str | None, forked: bool, density: Any) -> Any:
+    def resumed(
+        self,
+        orbitals: Orbitals,
+        status: str | None,
+        forked: bool,
+        density: Any,
+        keep: Callable[[], None],
+    ) -> Any:
         """Go on from a checkpoint, beside the guess of its run unless that is done with."""
         plain, starts = mean_field_for(self.plain, orbitals), self.settings.starts
         if plain is not self.plain or (status == Status.MINIMUM.value and starts == 1):
             return self._run(plain, _given(orbitals), starts)
         is_interrupted = status is None or starts > 1
-        start = Resumption(density, orbitals.mo_coeff, orbitals.mo_occ, is_interrupted, forked)
+        start = Resumption(
+            density, orbitals.mo_coeff, orbitals.mo_occ, is_interrupted, forked, keep
+        )
         return self._run(plain, start, starts)
 
     def excited(self, wanted: Orbitals, start: Orbitals | None = None) -> Any:

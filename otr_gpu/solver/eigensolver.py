@@ -78,6 +78,8 @@ def find_modes(subspace: Subspace, goal: Goal, seed: int, guesses: Array | None 
     is_dense = model.size <= min(DENSE_SIZE, subspace.capacity)
     if model.size and (is_dense or guesses is not None):
         subspace.extend(identity(model.size, like=model.gradient) if is_dense else guesses)
+    if model.size and not subspace.size:  # the guesses were no allowed steps, and prove nothing
+        subspace.extend(random_vectors(model, 1, seed, MILD_FOCUS))
     if not subspace.size:
         return Modes(np.zeros(0), subspace.basis, settled=True, bound=math.inf)
     if is_dense:

@@ -89,3 +89,8 @@ def test_running_out_of_iterations_settles_nothing(numpy_backend):
     assert not modes_of(hessian, numpy_backend, hint=lambda _: lowest, max_stability_iterations=3)[
         0
     ].settled
+
+
+def test_known_modes_that_vanish_prove_nothing(numpy_backend):
+    modes, _ = modes_of(-np.eye(40), numpy_backend, hint=lambda _: np.zeros((1, 40)))
+    assert modes.lowest == pytest.approx(-1)

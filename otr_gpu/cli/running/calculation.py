@@ -248,14 +248,16 @@ class Calculation:
             return self._runner().from_guess(self._density)
         file = self.checkpoint
         return self._runner().resumed(
-            self.resumed.orbitals(), file.status, file.forked, self._density
+            self.resumed.orbitals(),
+            file.status,
+            file.forked,
+            self._density,
+            self._keep_resumed_minimum,
         )
 
     def _observe(self, iteration: Iteration, point: Any) -> None:
         if self.checkpoint:
             self.checkpoint.forked |= iteration.kind == "escape"
-            if self.resumed and iteration.kind == "start" and iteration.number:
-                self._keep_resumed_minimum()
         with signals.held():  # a step that the history has is also one that can be saved
             self.history.append(Step(iteration, self._seconds()))
             self.best.offer(iteration, deferred_orbitals(point))
@@ -265,12 +267,8 @@ class Calculation:
         signals.stop_if_received()
 
     def _keep_resumed_minimum(self) -> None:
-        """The search looks further only from a minimum. Saved as one, it ends a job whose time
-        limit is too short for that."""
-        file, settings = self.checkpoint, self.settings
-        is_plain = settings.starts == 1 and not (self.ground or self.task.opt)
-        starts = sum(step.iteration.kind == "start" for step in self.history)
-        if file and is_plain and starts == 1 and (point := self.best.exact):
+        """Saved as finished, it ends a job whose time limit is too short to look further."""
+        if (file := self.checkpoint) and (point := self.best.exact) and not self.task.opt:
             self._keep(lambda: file.save(point, "minimum"))
 
     def _show(self, iteration: Iteration) -> None:

@@ -42,7 +42,11 @@ class Progress:
         if iteration.accepted and iteration.level == "exact":
             self._accept(iteration, point)
         if self._callback is not None:
-            self._callback(iteration, point)
+            try:
+                self._callback(iteration, point)
+            except StopIteration:
+                self._callback = None  # an exact build may still have to conclude the run
+                raise
 
     def check_convergence(self, iteration: Iteration, point: Point) -> bool:
         """Ask the object's own test, which as in PySCF needs at least one cycle."""

@@ -16,6 +16,7 @@ from otr_gpu.scf.search.descents import Start
 from otr_gpu.scf.search.diis import diis_path
 from otr_gpu.scf.search.problem import ScfProblem
 from otr_gpu.scf.two_level import ExactScfPoint, FockCorrection
+from otr_gpu.solver.results import Status
 from otr_gpu.solver.run import Run
 
 _MAX_RIVALS = 3
@@ -77,6 +78,8 @@ class Initial:
     may_refill: bool = False
     interrupted: bool = False
     forked: bool = False
+    # Called between a verified minimum of the orbitals and the return to the guess.
+    keep: Callable[[], None] | None = None
     warm_start: WarmStart | None = None
 
     @property
@@ -96,6 +99,8 @@ class Initial:
                 yield from rivals(along_diis(fock, problem, run, found), problem, run, found)
         insists = self.interrupted and (self.forked or problem.surrogate is not None)
         if self.guess is not None and (not self.orbitals or _looks_further(run, found, insists)):
+            if self.keep is not None and found.best.status is Status.MINIMUM:
+                self.keep()
             yield from from_guess(self.guess, problem, run, found)
 
 

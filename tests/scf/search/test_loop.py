@@ -87,6 +87,18 @@ def test_the_path_of_diis_can_be_stopped(monkeypatch):
     assert ours.e_tot == pytest.approx(lowest_accepted(ours.result), abs=1e-8)
 
 
+def test_a_stop_on_the_surrogate_ends_with_one_exact_build_and_no_further_call(offer):
+    def stop(row, _):
+        seen.append(row.number)
+        raise StopIteration
+
+    offer("tensor")
+    seen = []
+    ours = trust_region(mean_field("UHF"), callback=stop).run()
+    assert (seen, ours.result.status, ours.result.exact.points) == ([0], Status.STOPPED, 1)
+    assert ours.e_tot == pytest.approx(ours.energy_tot(), abs=1e-10)
+
+
 @pytest.mark.parametrize("form", ["none", "tensor"])
 def test_a_density_may_change_its_filling_but_orbitals_keep_theirs(offer, form):
     offer(form)

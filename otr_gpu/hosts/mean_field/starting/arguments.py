@@ -1,5 +1,6 @@
 """What `kernel` was called with, and the start that it stands for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,11 +56,14 @@ class Resumption(Arguments):
 
     interrupted: bool = False
     forked: bool = False
+    keep: Callable[[], None] | None = None
 
     def read(self, mf: Any, starter: Starter) -> Initial:
         guess = starter.from_guess() if self.dm0 is None else starter.as_guess(self.dm0)
         orbitals = starter.from_orbitals(self.mo_coeff, self.mo_occ)
-        return Initial([orbitals], guess, interrupted=self.interrupted, forked=self.forked)
+        return Initial(
+            [orbitals], guess, interrupted=self.interrupted, forked=self.forked, keep=self.keep
+        )
 
 
 def _initial(start: Determinant | Guess) -> Initial:
