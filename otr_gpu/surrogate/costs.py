@@ -25,8 +25,8 @@ _VV10_PAIR = 300  # per pair of points
 # The points and products of a typical run on its cheapest level, with the stability check. Soft
 # modes bring a second descent, and longer solves.
 _USUAL_WORK, _SOFT_WORK = (13, 40), (40, 150)
-# A surrogate's error gives soft modes false minima, which take long to leave. This factor is that
-# of the hypercontraction, and of a coarse fit and grid.
+# The hypercontraction's error gives soft modes false minima, which take long to leave, and their
+# verdict takes more exact products.
 _SOFT_PENALTY = 3
 _EXACT_VERDICT = 7  # exact builds
 _SOLVENT_ROWS = 0.4  # of a tensor, per fitting function
@@ -62,11 +62,9 @@ def operations(job: Job, design: Design, cached: float = 1.0) -> float:
     values = job.functional_points * job.reach * _AO_VALUE * bool(job.variables)
     on_grid += (1 - cached) * values + _VV10_PAIR * job.vv10_points**2
     cheap = points * (point + 2 * on_grid) + products * (product + on_grid + _CALL)
-    if job.is_soft:
-        cheap *= _SOFT_PENALTY ** (bool(job.extra_builds) + (design.form is not Form.TENSOR))
     verdict = _exact_verdict(job) * (job.has_rough_kernel or job.is_soft)
     if job.is_soft and design.form is Form.HYPERCONTRACTED:
-        verdict *= 2  # the larger the surrogate's error, the more exact products a soft mode takes
+        cheap, verdict = _SOFT_PENALTY * cheap, 2 * verdict
     builds = design.exact_builds + job.extra_builds
     return _SET_UP + set_up + values + cheap + builds * exact + verdict
 
