@@ -111,7 +111,7 @@ def mean_field(
     kind = "U" if free_spins or mol.spin else "R"
     mf = getattr(mol, kind + "HF")() if xc == "hf" else getattr(mol, kind + "KS")(xc=xc)
     if xc != "hf":
-        mf.grids.level, mf.nlcgrids.atom_grid = 2, (20, 50)
+        mf.grids.level, mf.nlcgrids.atom_grid = 2, (12, 26)
     mf = mf.density_fit() if fitted else mf
     if solvent:
         mf = mf.SMD() if solvent == "SMD" else mf.PCM()
