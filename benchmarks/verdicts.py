@@ -20,7 +20,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from pyscf import gto
+from pyscf import df, gto
 
 import otr_gpu
 from benchmarks import dense
@@ -112,7 +112,7 @@ def mean_field(
     mf = getattr(mol, kind + "HF")() if xc == "hf" else getattr(mol, kind + "KS")(xc=xc)
     if xc != "hf":
         mf.grids.level, mf.nlcgrids.atom_grid = 2, (12, 26)
-    mf = mf.density_fit() if fitted else mf
+    mf = mf.density_fit(df.make_auxbasis(mol)) if fitted else mf
     if solvent:
         mf = mf.SMD() if solvent == "SMD" else mf.PCM()
         mf.with_solvent.set(lebedev_order=17, method=solvent, solvent="water")
