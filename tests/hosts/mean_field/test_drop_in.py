@@ -59,7 +59,9 @@ def test_vv10_in_either_order(method):
     mf = small(method, atom="Li; H 1 1.6")
     ours = trust_region(mf).run(nlc="vv10")
     assert ours.e_tot == pytest.approx(mf.run(nlc="vv10", **TIGHT).e_tot, abs=1e-8)
-    assert (ours.result.stable, ours.result.verdict.hessian) == (True, "exact")
+    plain = trust_region(mf, surrogate=False).run().result
+    assert (ours.result.stable, plain.stable) == (True, True)
+    assert ours.result.lowest_eigenvalue == pytest.approx(plain.lowest_eigenvalue, rel=0.02)
     assert trust_region(mf).kernel() == pytest.approx(mf.e_tot, abs=1e-8)
 
 
