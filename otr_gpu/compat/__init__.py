@@ -11,6 +11,7 @@ from otr_gpu.compat.python_interface import (
     stability_check,
     stability_check_py_interface,
 )
+from otr_gpu.compat.settings import missing_name as __getattr__  # noqa: F401
 
 __all__ = [
     "SolverSettings",

@@ -5,6 +5,7 @@ from ctypes import c_int32 as c_int
 
 from otr_gpu.compat.layouts import solver_layout, stability_layout
 from otr_gpu.compat.settings import SolverSettings, StabilitySettings
+from otr_gpu.compat.settings import missing_name as __getattr__  # noqa: F401
 from otr_gpu.compat.solve import solver
 from otr_gpu.compat.stability import stability_check
 from otr_gpu.compat.version_1 import solver_py_interface, stability_check_py_interface

@@ -1,15 +1,22 @@
 """OpenTrustRegion's settings, with its defaults, and their translation into our options."""
 
+import dis
 import math
 import sys
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from types import FrameType
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from otr_gpu.device.arrays import Array
 from otr_gpu.solver.options import Options
+
+MATCHED_VERSION = (
+    "otr_gpu has the interface of OpenTrustRegion 2.0, and not the context and nested settings of "
+    "3.0; use a release of the client that was written for 2.0"
+)
 
 
 @dataclass(kw_only=True)
@@ -22,6 +29,11 @@ class Settings:
     precond: Callable[[Array, float, Array], object] | None = None
     project: Callable[[Array], object] | None = None
     initialized: bool = True
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(f"{type(self).__name__} has no {name!r}: {MATCHED_VERSION}")
 
 
 @dataclass(kw_only=True)
@@ -56,6 +68,18 @@ class StabilitySettings(Settings):
 _Kind = TypeVar("_Kind", bound=Settings)
 _DAVIDSONS = {"davidson": "davidson", "jacobi-davidson": "jacobi-davidson"}
 _SMALLEST_COUNTS = {"n_macro": 1, "n_micro": 1, "n_iter": 1, "seed": None, "verbose": None}
+
+
+def missing_name(name: str) -> NoReturn:
+    """The `__getattr__` of a module. An import statement would drop the error's own message."""
+    message = f"there is no {name!r}: {MATCHED_VERSION}"
+    if not name.startswith("_") and _is_importing(sys._getframe(1)):
+        raise ImportError(message)
+    raise AttributeError(message)
+
+
+def _is_importing(frame: FrameType) -> bool:
+    return dis.opname[frame.f_code.co_code[frame.f_lasti]] == "IMPORT_FROM"
 
 
 def checked(settings: _Kind, kind: type[_Kind], n_param: int) -> _Kind:

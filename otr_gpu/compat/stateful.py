@@ -36,6 +36,7 @@ class Host:
     callbacks: Callbacks
     max_updates: int
     updates: int = 0
+    diagonal: Array | None = None  # the last, which an update may leave as it is
 
     def require_at(self, place: int) -> None:
         if place != self.updates:
@@ -48,7 +49,8 @@ class Host:
                 "point so far: call solver again, or raise settings.n_macro"
             )
         callbacks = self.callbacks
-        gradient, diagonal = callbacks.blank(), callbacks.blank()
+        gradient = callbacks.blank()
+        diagonal = callbacks.blank() if self.diagonal is None else callbacks.copy(self.diagonal)
         self.updates += 1
         reply = callbacks.call(
             "update_orbs", self.update_orbs, callbacks.copy(step), gradient, diagonal
@@ -56,9 +58,8 @@ class Host:
         if not (isinstance(reply, tuple | list) and len(reply) == 2 and callable(reply[1])):
             raise RuntimeError(f"update_orbs must return (value, hess_x), not {reply!r}")
         # `hess_x` may use the two arrays as it likes.
-        return Update(
-            self.updates, reply[0], callbacks.copy(gradient), callbacks.copy(diagonal), reply[1]
-        )
+        self.diagonal = callbacks.copy(diagonal)
+        return Update(self.updates, reply[0], callbacks.copy(gradient), self.diagonal, reply[1])
 
 
 class HostPoint:

@@ -192,3 +192,31 @@ def test_the_old_stability_check_returns_the_direction():
 def test_a_wrong_reply_of_an_old_callback_is_named(reply, cause):
     with pytest.raises(RuntimeError, match=cause):
         solver_py_interface(lambda kappa: 0.0, lambda kappa: reply, 2)
+
+
+@pytest.mark.parametrize("module", ["otr_gpu.compat", "otr_gpu.compat.python_interface"])
+def test_a_name_of_a_later_version_is_explained(module):
+    with pytest.raises(ImportError, match=r"no 'Context'.*OpenTrustRegion 2\.0, and not .* 3\.0"):
+        exec(f"from {module} import Context")
+    assert not hasattr(sys.modules[module], "Context")
+    with pytest.raises(AttributeError, match=r"nested settings of 3\.0"):
+        _ = compat.SolverSettings().stability_settings
+
+
+def test_a_script_may_fill_the_diagonal_once():
+    x, diagonals = np.array([0.3, -2.0]), []
+
+    def update_orbs(kappa, grad, h_diag):
+        x[:] += kappa
+        grad[:] = 4 * x * (x**2 - 1)
+        if not diagonals:
+            h_diag[:] = 8
+        diagonals.append(h_diag)
+        return value(0.0), lambda vector, out: np.multiply(12 * x**2 - 4, vector, out=out)
+
+    def value(kappa):
+        return np.sum(((x + kappa) ** 2 - 1) ** 2)
+
+    compat.solver(value, update_orbs, 2, compat.SolverSettings())
+    assert abs(x) == pytest.approx(1, abs=1e-4)
+    assert len(set(map(id, diagonals))) == len(diagonals) > 1

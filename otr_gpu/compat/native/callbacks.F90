@@ -1,4 +1,6 @@
 ! A host's Fortran procedures as the callbacks of opentrustregion.h. No array is copied.
+! A procedure may leave its `error` unset. Without `volatile`, the compiler would drop the zero that
+! is stored before the call, as the argument has intent(out).
 module otr_gpu_callbacks
     use, intrinsic :: iso_c_binding
     use otr_gpu_types
@@ -64,74 +66,85 @@ contains
         flush (stdout, iostat=ignored)
     end subroutine
 
-    recursive function c_update_orbs(kappa, func, grad, h_diag, hess_x) result(error) &
+    recursive function c_update_orbs(kappa, func, grad, h_diag, hess_x) result(code) &
         bind(C, name="otr_gpu_update_orbs")
         real(c_double), intent(in), target :: kappa(*)
         real(c_double), intent(inout), target :: func, grad(*), h_diag(*)
         type(c_funptr), intent(inout) :: hess_x
-        integer(c_ip) :: error
+        integer(c_ip) :: code
+        integer(ip), volatile :: error
         type(run_type), pointer :: run
 
         call find(run)
         error = 0
-        run%hess_x => null()
         call run%update_orbs(kappa(:run%n), func, grad(:run%n), h_diag(:run%n), run%hess_x, error)
         if (associated(run%hess_x)) hess_x = c_funloc(c_hess_x)
         call flush_output()
+        code = error
     end function
 
-    recursive function c_obj_func(kappa, func) result(error) bind(C, name="otr_gpu_obj_func")
+    recursive function c_obj_func(kappa, func) result(code) bind(C, name="otr_gpu_obj_func")
         real(c_double), intent(in), target :: kappa(*)
         real(c_double), intent(out) :: func
-        integer(c_ip) :: error
+        integer(c_ip) :: code
+        integer(ip), volatile :: error
         type(run_type), pointer :: run
 
         call find(run)
         error = 0
         func = run%obj_func(kappa(:run%n), error)
+        code = error
     end function
 
-    recursive function c_hess_x(x, product) result(error) bind(C, name="otr_gpu_hess_x")
+    recursive function c_hess_x(x, product) result(code) bind(C, name="otr_gpu_hess_x")
         real(c_double), intent(in), target :: x(*)
         real(c_double), intent(inout), target :: product(*)
-        integer(c_ip) :: error
+        integer(c_ip) :: code
+        integer(ip), volatile :: error
         type(run_type), pointer :: run
 
         call find(run)
         error = 0
         call run%hess_x(x(:run%n), product(:run%n), error)
+        code = error
     end function
 
-    recursive function c_precond(residual, mu, solution) result(error) &
+    recursive function c_precond(residual, mu, solution) result(code) &
         bind(C, name="otr_gpu_precond")
         real(c_double), intent(in), target :: residual(*), mu
         real(c_double), intent(inout), target :: solution(*)
-        integer(c_ip) :: error
+        integer(c_ip) :: code
+        integer(ip), volatile :: error
         type(run_type), pointer :: run
 
         call find(run)
         error = 0
         call run%precond(residual(:run%n), mu, solution(:run%n), error)
+        code = error
     end function
 
-    recursive function c_project(vector) result(error) bind(C, name="otr_gpu_project")
+    recursive function c_project(vector) result(code) bind(C, name="otr_gpu_project")
         real(c_double), intent(inout), target :: vector(*)
-        integer(c_ip) :: error
+        integer(c_ip) :: code
+        integer(ip), volatile :: error
         type(run_type), pointer :: run
 
         call find(run)
         error = 0
         call run%project(vector(:run%n), error)
+        code = error
     end function
 
-    recursive function c_conv_check(converged) result(error) bind(C, name="otr_gpu_conv_check")
+    recursive function c_conv_check(converged) result(code) bind(C, name="otr_gpu_conv_check")
         logical(c_bool), intent(out) :: converged
-        integer(c_ip) :: error
+        integer(c_ip) :: code
+        integer(ip), volatile :: error
         type(run_type), pointer :: run
 
         call find(run)
         error = 0
         converged = logical(run%conv_check(error), c_bool)
+        code = error
     end function
 
     recursive subroutine c_logger(text) bind(C, name="otr_gpu_logger")

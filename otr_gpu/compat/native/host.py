@@ -1,4 +1,4 @@
-"""A compiled host's callbacks as Python functions. They work in the solver's own arrays."""
+"""A compiled host's callbacks as Python functions."""
 
 import ctypes
 import math
@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import addressof, c_bool, c_char, c_char_p, c_double, c_int, c_int64, c_void_p
 from typing import Any
+
+import numpy as np
 
 from otr_gpu.compat.callbacks import WARNING, Callbacks, in_their_terms
 from otr_gpu.compat.stateful import HessX
@@ -51,6 +53,8 @@ class CompiledHost:
         self._invoke = prototype(c_int, c_void_p)(invoke)
         self._show = prototype(None, c_void_p, c_int, c_char_p)(show)
         self._logger, self._call = logger, Call()
+        self._results: HostArray | None = None
+        self._product = c_void_p()
 
     def logger(self, line: str, is_failure: bool = False) -> None:
         self._show(self._logger, is_failure, line.encode(errors="replace"))
@@ -63,10 +67,15 @@ class CompiledHost:
     def update_orbs(
         self, function: int, kappa: HostArray, grad: HostArray, h_diag: HostArray
     ) -> tuple[float, HessX]:
-        value, product = c_double(math.nan), c_void_p()
-        results = addressof(value), _address(grad), _address(h_diag), addressof(product)
+        """As in OpenTrustRegion, the arrays and the pointer stay in place from call to call."""
+        if self._results is None:
+            self._results = np.empty((2, len(grad)))
+        value, arrays = c_double(math.nan), self._results
+        arrays[:] = grad, h_diag
+        results = addressof(value), *map(_address, arrays), addressof(self._product)
         self._run("update_orbs", function, _address(kappa), *results)
-        address = product.value
+        grad[:], h_diag[:] = arrays
+        address = self._product.value
         if not address:
             raise CallbackError("update_orbs", 1, "did not set its hess_x pointer")
         return value.value, lambda x, out: self.hess_x(address, x, out)

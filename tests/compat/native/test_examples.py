@@ -122,6 +122,7 @@ def test_cmake(builder, tmp_path, components, fortran_flags):
         ("2.0.0 EXACT", None),
         ("1.0", "version: 2.0.0"),
         ("2.1", "version: 2.0.0"),
+        ("3.0", "has the interface of OpenTrustRegion 2.0"),
         ("COMPONENTS int16", "no component int16"),
         ("COMPONENTS int64", "no C compiler"),
     ],

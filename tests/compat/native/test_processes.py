@@ -102,3 +102,11 @@ def test_the_fortran_module(builder, tmp_path, options):
     assert lines["strided"][:2] == ["0", "F"]
     lowest = np.linalg.eigh(1 - np.diag(4.0 * stiffness))[1][:, 0]
     assert abs(lowest @ np.array(lines["strided"][2:], dtype=float)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("source", ["careless.f90", "careless.c"])
+def test_callbacks_that_leave_unset_what_opentrustregion_lets_them(builder, tmp_path, source):
+    done = run(builder.program(HERE / source, tmp_path, extra=["-O2"]))
+    error, calls, *x = map(float, done.stdout.split())
+    assert (error, calls > 0) == (0, True), done.stderr
+    assert np.abs(x) == pytest.approx(1, abs=1e-4)
