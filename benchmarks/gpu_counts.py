@@ -1,18 +1,20 @@
-"""Operations and memory of the GPU path, counted on the test double and extrapolated by formula.
+"""Launches, operations and memory of the GPU path, counted on the stand-in for CuPy.
 
-    python -m benchmarks.gpu_counts [WATERS]
+    python -m benchmarks.gpu_counts [FUNCTIONAL ...] [--waters 42]
 
-No device is involved, and nothing here is a time. A cluster of a few waters is run with fitted
-B3LYP in def2-SVP, by gpu4pyscf's DIIS and by otr_gpu. The double counts the operations of every
-matrix product and decomposition, in either precision, and the formulas are compared with that.
-They are then evaluated for large clusters, with the same numbers of builds, points and products.
+No device is involved, and nothing here is a time. The jobs are water clusters in def2-SVP, on a
+card of 80 GB. The surrogate's set-up, one point and one product are counted at full size, which
+takes minutes. How many of each a run needs, what the solver adds, and the cycles of gpu4pyscf's
+DIIS come from whole runs on five waters. The operations of exact builds are by formula.
 """
 
 import argparse
 import gc
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 from unittest import mock
 
@@ -21,19 +23,26 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import cases
 from otr_gpu import trust_region
-from otr_gpu.hosts.mean_field.levels.planning import Planner
+from otr_gpu.hosts.mean_field.levels import planning, sizing
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuild, ExactBuilder
+from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider
 from otr_gpu.hosts.mean_field.levels.sizing import job_of, size_of
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution
+from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Work
-from otr_gpu.surrogate import choice, costs
+from otr_gpu.surrogate import choice, costs, launches
+from otr_gpu.surrogate.choice import Plan
 from otr_gpu.surrogate.costs import Design, Form
-from otr_gpu.surrogate.job import Job
+from otr_gpu.surrogate.job import Integrals, Job
+from otr_gpu.surrogate.machines import Batches
 
+_BUDGET = 0.8 * 80e9
+_RUNS = {"b3lyp": (True, False), "wb97x": (True, False), "r2scan": (True, False), "pbe": (True,)}
 _WATER = np.array([[0, 0, 0], [0, -0.757, 0.587], [0, 0.757, 0.587]])
 _SPACING = 3.1  # angstrom, which gives the density of the liquid
 
 
-def waters(count: int, fitted: bool = True) -> Any:
+def waters(count: int, fitted: bool = True, xc: str = "b3lyp") -> Any:
     """A ball of water molecules on a cubic lattice, turned at random."""
     edge = range(-math.ceil(count ** (1 / 3)), math.ceil(count ** (1 / 3)) + 1)
     sites = sorted(itertools.product(edge, repeat=3), key=lambda s: np.linalg.norm(np.add(s, 0.4)))
@@ -43,7 +52,7 @@ def waters(count: int, fitted: bool = True) -> Any:
         for site, turn in zip(sites, turns, strict=False)
         for symbol, position in zip("OHH", _SPACING * np.array(site) + _WATER @ turn, strict=True)
     ]
-    case = {"atom": atoms, "basis": "def2-svp", "method": "RKS", "xc": "b3lyp"}
+    case = {"atom": atoms, "basis": "def2-svp", "method": "RKS", "xc": xc}
     return cases.mean_field(case | {"density_fit": fitted, "init_guess": "minao"})
 
 
@@ -53,24 +62,63 @@ def job_for(mf: Any) -> tuple[Job, Design]:
     return job, choice.designs_for(job)[2]
 
 
+def plan_for(mf: Any) -> tuple[Plan, Job, Resolution]:
+    """Return what the planner would choose for this CPU object if it were on the card."""
+    with mock.patch.object(sizing, "is_on_gpu", return_value=True):
+        best, job, resolution = planning.best_choice(mf, mf.get_ovlp(), False, _BUDGET, Options())
+    return best.plan, job, resolution
+
+
+@contextmanager
+def counting() -> Iterator[np.ndarray]:
+    """Yield launches, synchronizations and operations, which are filled in at the end."""
+    from tests.gpu.double.device import ledger
+
+    def now() -> np.ndarray:
+        return np.array([ledger.launches, ledger.waits, ledger.operations], dtype=float)
+
+    counts, before = np.zeros(3), now()
+    yield counts
+    counts += now() - before
+
+
+def count_parts(mf: Any, plan: Plan, job: Job, resolution: Resolution) -> np.ndarray:
+    """Return the counts of the set-up, of one point and of one product, without the solver's.
+
+    The stand-in would take long for the one-electron integrals, whose values change no count.
+    """
+    mf = mf.to_gpu()
+    with (
+        mock.patch.object(type(mf), "get_hcore", type(mf).get_ovlp),
+        mock.patch.object(PyscfProvider, "atomic_coulomb", lambda _, density: density),
+    ):
+        exact = ExactBuilder(mf)
+        with counting() as set_up:
+            builder = planning.Planner(exact, False).build(job, plan, resolution).builder
+    orbitals = exact.backend.array(np.eye(mf.mol.nao)[:, :: mf.mol.nao // job.size.occupied[0]])
+    occupied = [orbitals[:, :count] for count in job.size.occupied]
+    build = builder.from_factors(occupied)
+    with counting() as point:
+        response = build.advanced([1.01 * part for part in occupied]).response_of(occupied)
+    with counting() as product:
+        response([part[None] for part in occupied])
+    return np.array([set_up, point, product])
+
+
 @dataclass(frozen=True)
 class Counted:
-    """The peak is that after the set-up, and `operations` leave out the exact builds."""
+    """A whole run. The `counts` leave out the exact builds, and the peak the set-up."""
 
     exact: Work
     surrogate: Work
-    operations: float
+    counts: np.ndarray
     peak_bytes: float
-    formula_bytes: float
 
 
-def count(mf: Any) -> Counted:
-    """Run `mf` on the double, which must be installed."""
-    from otr_gpu.hosts.mean_field.levels.exact import ExactBuild
-    from tests.gpu.double.device import ledger, memory
+def count_run(mf: Any, plan: Plan, job: Job, resolution: Resolution) -> Counted:
+    from tests.gpu.double.device import memory
 
-    job, design = job_for(mf)
-    build, exact_build = Planner.build, ExactBuild.__init__
+    build, exact_build, theirs = planning.Planner.build, ExactBuild.__init__, np.zeros(3)
 
     def built(*args: Any) -> Any:
         surrogate = build(*args)
@@ -78,50 +126,82 @@ def count(mf: Any) -> Counted:
         return surrogate
 
     def uncounted(*args: Any) -> None:
-        before = ledger.operations
-        exact_build(*args)
-        ledger.operations = before
+        with counting() as counts:
+            exact_build(*args)
+        theirs[:] += counts
 
-    mf = trust_region(mf.to_gpu())
-    mf._surrogate_forms = (Form.HYPERCONTRACTED,)
+    mf, chosen = trust_region(mf.to_gpu()), (choice.Choice(plan, ""), job, resolution)
     gc.collect()
-    used, operations = memory.used, ledger.operations
+    used = memory.used
     with (
-        mock.patch.object(Planner, "build", built),
+        mock.patch.object(planning, "best_choice", return_value=chosen),
+        mock.patch.object(planning.Planner, "build", built),
         mock.patch.object(ExactBuild, "__init__", uncounted),
+        counting() as counts,
     ):
         result = mf.run().result
-    formula = costs.surrogate_bytes(job, design)[1] + costs.optimizer_bytes(job.size, design, 20)
-    operations = ledger.operations - operations
-    return Counted(result.exact, result.surrogate, operations, memory.peak - used, formula)
+    return Counted(result.exact, result.surrogate, counts - theirs, memory.peak - used)
 
 
-def own_operations(job: Job, design: Design, surrogate: Work) -> float:
-    """The set-up, the points and the Hessian products of a restricted GGA hybrid."""
-    size, (occupied,), fitting = job.size.functions, job.size.occupied, job.fitting_functions
-    points, grid, reach = design.points * size, job.grid_points, job.reach
-    set_up = 2 * grid * min(points, costs.NEAR_POINTS) * (fitting + reach)
-    set_up += grid * points * reach / 4 + 7 / 3 * fitting**3 + 2 * points * fitting**2
-    set_up += (
-        points**2 * (points / 3 + size + 3 * fitting) + 9 * points * min(points / 6, 1024) ** 2
+def exact_operations(job: Job, builds: float) -> float:
+    """Those of gpu4pyscf's matrix products in a fitted job: its tensors once, and so many builds.
+
+    Integrals are no such products, and so a Coulomb matrix without exchange counts as free.
+    """
+    size, (occupied,), fitting = job.size.functions, job.size.occupied, job.own_fitting_functions
+    tensors = bool(job.exchange) * (2 if job.exchange.omega else 1)
+    reach = min(job.machine.own_reach * job.reach, size)
+    on_grid = (
+        2 * job.own_grid_points * reach * (reach * (4 if job.variables > 4 else 1) + 4 * occupied)
     )
-    set_up += grid / 1300 * (2 * 500 * size**2 + 2 * 1000**2 * size + 7e8) + 6 * points * size**2
-    on_grid = 4 * grid * reach**2 + 4 * size**2 * occupied
-    product = 4 * points * occupied * (1.15 * points + size) + 6 * size**2 * occupied + on_grid
-    point = 1.15 * points**2 * (size + 2 * occupied) + 2 * points * size * (size + 3 * occupied)
-    point += on_grid + 45 * size**3  # the exponential, and the semicanonical orbitals
-    return set_up + surrogate.points * point + surrogate.products * product
+    return (
+        tensors * fitting * (fitting * job.pairs + builds * 4 * size**2 * occupied)
+        + builds * on_grid
+    )
 
 
-def exchange_operations(job: Job) -> float:
-    """Two contractions in each call of gpu4pyscf's fitted exchange."""
-    return 4 * job.own_fitting_functions * job.size.functions**2 * job.size.occupied[0]
+def like(plan: Plan, job: Job, mf: Any) -> tuple[Plan, Job, Resolution]:
+    """Return the same design for another molecule."""
+    resolution = Resolution.of(mf, is_fine=False)
+    resolution = resolution.for_fit_alone(mf.mol) if job.on_own_grid else resolution
+    return plan, replace(plan_for(mf)[1], on_own_grid=job.on_own_grid), resolution
 
 
-def shared_operations(job: Job, builds: int) -> float:
-    """The user's own tensor, whitened once, and so many builds with the functional on its grid."""
-    on_grid = 2 * job.own_grid_points * job.reach * (job.reach + 4 * job.size.occupied[0])
-    return job.own_fitting_functions**2 * job.pairs + builds * (exchange_operations(job) + on_grid)
+def report(xc: str, molecules: int) -> None:
+    """Print a row for the fitted job, and for the direct one if its plan is another."""
+    small, seen = waters(5, xc=xc), []
+    cycles = small.to_gpu().run().cycles + 1
+    for fitted in _RUNS.get(xc, (True,)):
+        plan, job, resolution = plan_for(mf := waters(molecules, fitted, xc))
+        name = f"{xc}, {job.integrals.value}, {plan.design.form.value}"
+        name += " on the job's grid" * job.on_own_grid
+        if (kind := (plan.design, plan.batches, job.on_own_grid)) in seen:
+            print(f"| {name} | the same plan |", flush=True)
+            continue
+        seen.append(kind)
+        run = count_run(small, *like(plan, job, small))
+        times = np.array([1, run.surrogate.points, run.surrogate.products])
+        solver = run.counts - times @ count_parts(small, *like(plan, job, small))
+        # The solver's launches do not grow. Its operations are a point's and a product's algebra.
+        size, (occupied,) = job.size.functions, job.size.occupied
+        solver[2] = times @ [0, 45 * size**3, 6 * size**2 * occupied]
+        total = times @ count_parts(mf, plan, job, resolution) + solver
+        ours = total[2] + exact_operations(job, run.exact.points + 2 * run.exact.products)
+        share = f"{ours / exact_operations(job, cycles):.2f}" * (job.integrals is Integrals.FITTED)
+        builds = f"{run.exact.points} + {run.exact.products} against {cycles}"
+        cells = [name, f"{total[0]:,.0f}", f"{estimate(plan, job, run.surrogate):,.0f}"]
+        cells += [f"{total[1]:,.0f}", builds, f"{times[1]}, {times[2]}", f"{total[2]:.2g}", share]
+        print(f"| {' | '.join(cells)} |", flush=True)
+        if xc == "b3lyp":
+            plan, job, _ = plan_for(waters(208, False, xc))
+            print(f"| direct, at 4,992 | | {estimate(plan, job, run.surrogate):,.0f} |", flush=True)
+
+
+def estimate(plan: Plan, job: Job, work: Work) -> float:
+    """The launches of a run, by the cost model's formulas."""
+    cached = min(plan.cache_bytes / costs.cache_bytes(job), 1) if job.variables else 1
+    parts = costs.launch_counts(job, plan.design, plan.batches, cached) + launches.of_solver(job)
+    return parts.set_up + work.points * parts.point + work.products * parts.product
 
 
 def memory_table() -> str:
@@ -136,9 +216,10 @@ def memory_table() -> str:
         figures = [costs.optimizer_bytes(job.size, Design(Form.NONE), 40)]
         for one in (design, choice.designs_for(job)[3]):
             figures.append(
-                costs.optimizer_bytes(job.size, one, 20) + costs.surrogate_bytes(job, one)[1]
+                costs.optimizer_bytes(job.size, one, 20)
+                + costs.surrogate_bytes(job, one, Batches())[1]
             )
-        figures += [costs.surrogate_bytes(job, design)[0], costs.cache_bytes(job)]
+        figures += [costs.surrogate_bytes(job, design, Batches())[0], costs.cache_bytes(job)]
         cells = [f"{job.size.functions:,}", *(f"{figure / 1e9:.1f}" for figure in figures)]
         rows.append(f"| {' | '.join(cells)} |")
     return "\n".join(rows)
@@ -146,41 +227,21 @@ def memory_table() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("waters", nargs="?", type=int, default=5)
-    small = waters(parser.parse_args().waters)
-    small.grids.level = 1  # the double is slow, and the formula takes the count of points
+    parser.add_argument("functionals", nargs="*", metavar="FUNCTIONAL", default=list(_RUNS))
+    parser.add_argument("--waters", type=int, default=42)
+    args = parser.parse_args()
     from tests.gpu.double import plugin  # noqa: F401
 
     # isort: split
-    from gpu4pyscf.df import df_jk
+    from tests.gpu.double.device import memory
 
-    from tests.gpu.double.device import ledger
-
-    exchanges, get_jk = [], df_jk.get_jk
-
-    def watched(*args: Any, **keywords: Any) -> Any:
-        before = ledger.operations
-        result = get_jk(*args, **keywords)
-        exchanges.append(ledger.operations - before)
-        return result
-
-    with mock.patch.object(df_jk, "get_jk", watched):
-        small.to_gpu().run()
-        cycles = len(exchanges)
-        counted = count(small)
-    builds, (job, design) = len(exchanges) - cycles, job_for(small)
-    print(f"{job.size.functions} functions; fitted exchange calls: DIIS {cycles}, ours {builds}")
-    print(f"surrogate: {counted.surrogate.points} points, {counted.surrogate.products} products")
-    print(f"one exchange, counted over formula: {exchanges[-1] / exchange_operations(job):.2f}")
-    own = own_operations(job, design, counted.surrogate)
-    print(f"our own work, counted over formula: {counted.operations / own:.2f}")
-    print("\n| Basis functions | Our operations / DIIS's | Of these, outside exact builds |")
-    print("|--:|--:|--:|")
-    for molecules in (42, 208):
-        job, design = job_for(waters(molecules))
-        own, diis = own_operations(job, design, counted.surrogate), shared_operations(job, cycles)
-        total = own + shared_operations(job, builds)
-        print(f"| {job.size.functions:,} | {total / diis:.2f} | {own / diis:.2f} |")
+    memory.capacity = int(_BUDGET / 0.8)
+    print(
+        "| Job | Launches | By formula | Synchronizations | Exact builds + products "
+        "| Points, products | Our own operations | All, over DIIS's |"
+    )
+    for xc in args.functionals:
+        report(xc, args.waters)
     print("", memory_table(), sep="\n")
 
 

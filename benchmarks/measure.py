@@ -183,7 +183,7 @@ class _Observer:
 
     def _counting(self, get_jk: Callable[..., Any]) -> Callable[..., Any]:
         def counted(mf, mol=None, dm=None, hermi=1, with_j=True, *args, **kwargs):
-            if with_j and np.shape(dm)[-1] == self._size:
+            if (with_j or not hasattr(mf, "xc")) and np.shape(dm)[-1] == self._size:
                 self.builds += max(np.size(dm) // (self._spins * self._size**2), 1)
             return get_jk(mf, mol, dm, hermi, with_j, *args, **kwargs)
 

@@ -1,10 +1,13 @@
 """An ASE calculator whose every energy is a verified minimum. It needs the extra `ase`."""
 
+import os
 import warnings
-from collections.abc import Sequence
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, ClassVar
+
+import numpy as np
 
 try:
     from ase import units
@@ -17,37 +20,52 @@ from threadpoolctl import threadpool_limits
 
 from otr_gpu.device.detect import release_memory
 from otr_gpu.hosts.installation import choose_device
-from otr_gpu.jobs import derivatives
+from otr_gpu.jobs import derivatives, local_spins
 from otr_gpu.jobs.excitations import Ground
 from otr_gpu.jobs.methods import build_mean_field
 from otr_gpu.jobs.molecule import build_molecule
 from otr_gpu.jobs.orbitals import Orbitals
-from otr_gpu.jobs.runs import Runner, energy_of, is_reached
+from otr_gpu.jobs.properties import properties_of
+from otr_gpu.jobs.runs import Runner, energy_of, is_reached, keeps_moments, spin_pattern
 from otr_gpu.jobs.settings import Settings, suggestion
 from otr_gpu.jobs.structure import BOHR, Atom, Structure, spin_of
+from otr_gpu.readers.basis_choices import settings_from
 
 __all__ = ["TrustRegion"]
 
 _STATE = ("charge", "multiplicity")
 # Other programs' keys in `atoms.info`. They differ on whether "spin" is 2S or 2S+1.
 _UNREAD = {"charge": ("total_charge",), "multiplicity": ("spin", "mult", "uhf")}
-# Moving atoms break a point group, and a change of reference is a jump in the forces.
-_LEFT_OUT = ("symmetry", "follow_external")
+# Moving atoms break a point group, and a change of reference is a jump in the forces. The
+# moments are those of the atoms.
+_LEFT_OUT = ("symmetry", "follow_external", "moments")
+_POPULATIONS = ("charges", "magmoms", "magmom")
 _PARAMETERS = (*_STATE, *(each.name for each in fields(Settings) if each.name not in _LEFT_OUT))
+_SPIN_INSTABILITY = (
+    "this closed shell has a spin instability: unrestricted orbitals are lower; to reach them, "
+    "pass method='uhf'"
+)
+_LOST_MOMENTS = (
+    "the minimum has lost the pattern of the initial magnetic moments; get_magnetic_moments() "
+    "shows where the spins are"
+)
 
 
 class TrustRegion(Calculator):  # type: ignore[misc]
-    """Hartree-Fock or DFT energies, forces and dipoles of a molecule, in ASE's units.
+    """Hartree-Fock or DFT energies, forces, dipoles and Mulliken populations, in ASE's units.
 
-    The keywords are the flags of `otr-gpu scf`, of which `basis` is required. Each geometry
-    starts from the orbitals of `mf`, the PySCF mean field of the last one.
+    The keywords are the flags of `otr-gpu scf`, of which `basis` is required unless `xc` is a -3c
+    method. It and `ecp` may be like `{"default": "def2-svp", "Fe": "iron.nw"}`. Each geometry
+    starts from the orbitals of `mf`, the PySCF mean field of the last one. The first
+    starts from the initial magnetic moments of the atoms.
     """
 
-    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "dipole"]
+    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "dipole", *_POPULATIONS]
     default_parameters: ClassVar = {"conv_tol_grad": derivatives.CONV_TOL_GRAD}
 
-    def __init__(self, *, basis: str, **parameters: Any) -> None:
+    def __init__(self, *, basis: Any = None, **parameters: Any) -> None:
         self.mf: Any = None
+        self._moments: str | None = None  # those that `mf` was asked for
         super().__init__(basis=basis, **parameters)
 
     def set(self, **parameters: Any) -> dict[str, Any]:
@@ -56,9 +74,11 @@ class TrustRegion(Calculator):  # type: ignore[misc]
             remedy = suggestion(name, _PARAMETERS) or f"choose from {', '.join(_PARAMETERS)}"
             raise TypeError(f"unknown parameter {name!r}; {remedy}")
         merged = {**self.parameters, **parameters}
-        self._settings = Settings(**{k: v for k, v in merged.items() if k not in _STATE})
-        changed = super().set(**parameters)
-        if changed:
+        settings = settings_from({k: v for k, v in merged.items() if k not in _STATE})
+        is_same = settings == getattr(self, "_settings", None)  # a file may have changed
+        self._settings: Settings = settings
+        changed = super().set(**_without_paths(parameters))
+        if changed or not is_same:
             self.reset()
             self.mf = None
         return changed
@@ -95,26 +115,59 @@ class TrustRegion(Calculator):  # type: ignore[misc]
                 self.results["forces"] = -gradient * units.Hartree / BOHR
             if "dipole" in properties:
                 self.results["dipole"] = derivatives.dipole(self.mf) * units.Debye
+            if set(_POPULATIONS) & set(properties):
+                found = properties_of(self.mf)
+                self.results["charges"] = np.array(found.charges)
+                self.results["magmoms"] = np.array(found.spin_populations)
+                self.results["magmom"] = sum(found.spin_populations)
 
     def _optimize(self) -> None:
-        settings, last = self._settings, self.mf
-        plain = build_mean_field(build_molecule(self._structure(), settings), settings)
+        (plain, settings), last = self._mean_field(), self.mf
         # Forces are usually asked for after the energy, when it is too late to change devices.
         device = choose_device(settings.device, plain, gradient=settings.device == "auto")
         if device.passed_over:
             warnings.warn(f"running on the CPU: {device.reason}", stacklevel=1)
         runner = Runner(plain, settings, device.name)
-        if last is not None and is_reached(last) and _state(last.mol) == _state(plain.mol):
+        is_same = last is not None and (_state(last.mol), self._moments) == (
+            _state(plain.mol),
+            settings.moments,
+        )
+        if is_same and is_reached(last):
             start = partial(runner.following, Orbitals.of(last), last._reusable)
         else:
             start = partial(self._from_guess, runner)
         self.mf = last = None  # it holds its integrals, perhaps on the device
         if device.name == "gpu":
             release_memory()
-        self.mf = start()
+        self.mf, self._moments = start(), settings.moments
         if not is_reached(self.mf):
             goal = "did not reach the state" if settings.excite else "reached no verified minimum"
             raise SCFError(f"the SCF {goal}: {self.mf.result.status.message}")
+        if self.mf.result.spin_unstable:
+            warnings.warn(_SPIN_INSTABILITY, stacklevel=1)
+        if keeps_moments(self.mf, settings) is False:
+            warnings.warn(_LOST_MOMENTS, stacklevel=1)
+
+    def _mean_field(self) -> tuple[Any, Settings]:
+        """Also return the settings, with the atoms' moments if the run can start from those."""
+        structure, settings, moments = self._structure(), self._settings, self._initial_moments()
+        is_broken, obstacle = moments.min() < 0 < moments.max(), None
+        # Fractions of one sign, as in ASE's own molecules, only spread a multiplicity.
+        if is_broken or np.abs(moments).max() >= 1:
+            try:
+                return _with_moments(structure, settings, moments)
+            except ValueError as error:
+                obstacle = str(error)
+        plain = build_mean_field(build_molecule(structure, settings), settings)
+        if is_broken:
+            warnings.warn(f"the initial magnetic moments are not used: {obstacle}", stacklevel=1)
+        return plain, settings
+
+    def _initial_moments(self) -> Any:
+        moments = self.atoms.get_initial_magnetic_moments()
+        if moments.ndim == 2 and moments[:, :2].any():
+            raise NotImplementedError("moments must be collinear; give one number for each atom")
+        return moments[:, 2] if moments.ndim == 2 else moments
 
     def _from_guess(self, runner: Runner) -> Any:
         mf, excite = runner.from_guess(), self._settings.excite
@@ -138,14 +191,33 @@ class TrustRegion(Calculator):  # type: ignore[misc]
                     warnings.warn(f"atoms.info[{key!r}] is not read; pass {name}=", stacklevel=1)
         if charge is None:
             charge = atoms.get_initial_charges().sum()
-        if multiplicity is None and atoms.get_initial_magnetic_moments().any():
-            multiplicity = abs(atoms.get_initial_magnetic_moments().sum()) + 1
+        if multiplicity is None and (moments := self._initial_moments()).any():
+            multiplicity = abs(moments.sum()) + 1
         spin = (
             None if multiplicity is None else spin_of(_whole(multiplicity, "multiplicity"), "Atoms")
         )
         rows = enumerate(zip(atoms.get_chemical_symbols(), atoms.positions.tolist(), strict=True))
         members = tuple(Atom(symbol, tuple(xyz), f"atom {index}") for index, (symbol, xyz) in rows)
         return Structure(members, "Atoms", _whole(charge, "charge"), spin)
+
+
+def _with_moments(structure: Structure, settings: Settings, moments: Any) -> tuple[Any, Settings]:
+    spin = local_spins.spin_with(moments.sum(), structure.spin)
+    if spin is None:
+        raise ValueError("their sum does not fit the multiplicity that is given")
+    settings = replace(settings, moments=local_spins.as_text(dict(enumerate(moments, 1))))
+    plain = build_mean_field(build_molecule(replace(structure, spin=spin), settings), settings)
+    spin_pattern(plain, settings)
+    return plain, settings
+
+
+def _without_paths(value: Any) -> Any:
+    """ASE writes the parameters into its files as JSON."""
+    if isinstance(value, Mapping):
+        return {key: _without_paths(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_without_paths, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _state(mol: Any) -> tuple[Any, ...]:

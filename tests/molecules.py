@@ -13,6 +13,7 @@ from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.semicanonical import Metric
 from otr_gpu.surrogate.choice import Plan
 from otr_gpu.surrogate.costs import Design, Form
+from otr_gpu.surrogate.machines import Batches
 
 WATER = "O 0 0 0; H 0 -0.757 0.587; H 0 0.757 0.587"
 METHANOL = (
@@ -68,11 +69,13 @@ def displaced_point(mf, is_complex=False):
     return point.move(0.1 * random_direction(point, seed=0)), exact
 
 
-def surrogate_of(exact, form="tensor", is_fine=False, is_complex=False, points=10, cache=np.inf):
+def surrogate_of(
+    exact, form="tensor", is_fine=False, is_complex=False, points=10, cache=np.inf, batch=0
+):
     """Build a surrogate of this form, whatever it costs."""
     mf, resolution = exact.mf, Resolution.of(exact.mf, is_fine)
     job = job_of(mf, size_of(mf, mf.mol.nao, is_complex), resolution, exact.overlap)
-    plan = Plan(Design(Form[form.upper()], points), 0, 0, cache, np.inf)
+    plan = Plan(Design(Form[form.upper()], points), 0, 0, cache, np.inf, 0, Batches(batch))
     return Planner(exact, is_complex).build(job, plan, resolution)
 
 

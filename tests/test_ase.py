@@ -10,6 +10,7 @@ from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 
 from otr_gpu.ase import TrustRegion
+from tests.cli.samples import MN2O
 
 
 def water(**parameters):
@@ -91,6 +92,66 @@ def test_charge_and_spin_come_from_the_parameters_or_else_the_atoms():
     assert state() == (0, 0)
 
 
+def chain(magmoms, **parameters):
+    positions, calculator = (
+        [(0, 0, 2.4 * n) for n in range(4)],
+        TrustRegion(basis="sto-3g", **parameters),
+    )
+    return Atoms("H4", positions, magmoms=magmoms, calculator=calculator)
+
+
+def test_the_initial_moments_choose_the_state_of_a_manganese_dimer():
+    positions, calculator = (
+        [(0, 0, 1.8), (0, 0, -1.8), (0, 0, 0)],
+        TrustRegion(basis="lanl2dz", charge=2),
+    )
+    atoms = Atoms("Mn2O", positions, magmoms=[5, -5, 0], calculator=calculator)
+    assert atoms.get_magnetic_moments() == pytest.approx([5, -5, 0], abs=0.1)
+    assert atoms.get_potential_energy() / units.Hartree == pytest.approx(MN2O, abs=1e-6)
+    mf = atoms.calc.mf
+    np.testing.assert_allclose(atoms.get_charges(), mf.mulliken_pop(verbose=0)[1], atol=1e-10)
+    assert (atoms.get_charges().sum(), atoms.get_magnetic_moment()) == pytest.approx((2, 0))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_moments_last_along_a_path_until_they_are_changed():
+    atoms = chain(None)
+    for moments in ([1, 1, -1, -1], [-1, 1, -1, 1], [-1, -1, -1, 1], [[0, 0, 1]] * 4):
+        atoms.set_initial_magnetic_moments(None)
+        atoms.set_initial_magnetic_moments(moments)
+        for _ in range(2):
+            atoms.positions[0, 2] -= 0.02
+            expected = np.array(moments).reshape(4, -1)[:, -1]
+            assert atoms.get_magnetic_moments() == pytest.approx(expected, abs=0.1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("symbols", "magmoms", "method"),
+    [("OH", [0.5, 0.5], None), ("OH", [1, 0], "rohf"), ("HN", [2, 0], None)],
+)
+def test_moments_that_only_give_a_multiplicity_get_no_warning(symbols, magmoms, method):
+    calculator = TrustRegion(basis="sto-3g", method=method)
+    atoms = Atoms(symbols, [(0, 0, 0), (0, 0, 1)], magmoms=magmoms, calculator=calculator)
+    assert atoms.get_magnetic_moment() == pytest.approx(sum(magmoms))
+
+
+@pytest.mark.parametrize(
+    ("magmoms", "parameters", "scale", "warning"),
+    [
+        (None, {}, 1, "has a spin instability"),
+        ([1, -1, 1, -1], {}, 0.3, "lost the pattern of the initial magnetic moments"),
+        ([1, -1, 1, -1], {"method": "rhf"}, 0.3, "not used: moments cannot be combined with"),
+        ([1, -1, 1, -1], {"multiplicity": 3}, 1, "not used: their sum does not fit"),
+    ],
+)
+def test_another_state_than_was_meant_gets_a_warning(magmoms, parameters, scale, warning):
+    atoms = chain(magmoms, **parameters)
+    atoms.positions *= scale
+    with pytest.warns(UserWarning, match=warning):
+        atoms.get_potential_energy()
+
+
 def test_another_programs_key_for_the_spin_is_not_ignored_in_silence():
     atoms = water()
     atoms.info["spin"] = 3
@@ -117,7 +178,7 @@ def test_mistakes_are_named():
         water(densityfit=True)
     with pytest.raises(ValueError, match="method must be one of"):
         water(method="mp2")
-    with pytest.raises(ValueError, match="basis must be a name, not None"):
+    with pytest.raises(ValueError, match="a basis is required"):
         water(basis=None)
     with pytest.raises(ValueError, match="the charge must be an integer"):
         water(charge=0.5).get_forces()

@@ -4,8 +4,9 @@ import sys
 
 import numpy as np
 import pytest
+from pyscf import gto, tdscf
 
-from benchmarks import cases, report, speed
+from benchmarks import cases, dense, report, speed
 from benchmarks.measure import _run, measure
 from otr_gpu import trust_region
 
@@ -55,3 +56,18 @@ def test_both_solvers_get_the_same_occupations(set_name, name, extra):
     ours, theirs = (_run(plain | extra, solver) for solver in ("otr_gpu", "diis"))
     assert ours.energy == pytest.approx(theirs.energy, abs=1e-7)
     assert abs(ours.energy - _run(plain, "diis").energy) > 1e-3
+
+
+@pytest.mark.parametrize("xc", [None, "lda,vwn", "cam-b3lyp", "tpssh"])
+def test_the_dense_hessian_is_that_of_pyscfs_linear_response(xc):
+    mol = gto.M(atom="Be 0 0 0; H 0 0 1.3", basis="sto-3g", spin=1, verbose=0)
+    mf = mol.UKS(xc=xc) if xc else mol.UHF()
+    if xc:
+        mf.grids.atom_grid = (20, 50)
+    mf.run(conv_tol=1e-12)
+    alpha, mixed, beta = (
+        (a + b).reshape(a.shape[0] * a.shape[1], -1)
+        for a, b in zip(*tdscf.uhf.get_ab(mf), strict=True)
+    )
+    expected = 2 * np.block([[alpha, mixed], [mixed.T, beta]])
+    np.testing.assert_allclose(dense.free_spin_hessian(mf), expected, atol=1e-5)

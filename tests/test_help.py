@@ -40,7 +40,7 @@ def test_an_unknown_option_gets_the_nearest_and_the_whole_list(typed, meant):
     with pytest.raises(TypeError, match=f"did you mean '{meant}'") as raised:
         otr_gpu.trust_region(mean_field("RHF"), **{typed: 2})
     listed = str(raised.value).partition("choose from ")[2].split(", ")
-    assert set(listed) == {*OPTIONS, "starts", "excited", "follow_external"}
+    assert set(listed) == set(HostKeywords.__annotations__) - {"density_fit"}
 
 
 def test_the_records_are_exported():

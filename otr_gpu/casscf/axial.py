@@ -19,8 +19,8 @@ _LEAK = 1e-5  # of the generator, between orbitals that count as symmetric about
 
 
 def angular_momentum(irrep: Any) -> Any:
-    """Decode PySCF's numbering of the irreps of Dooh and Coov."""
-    return 2 * (irrep // 10) + (irrep % 10 // 2) % 2
+    """Decode PySCF's numbering of the irreps of Dooh and Coov. Its guess for y ones is negative."""
+    return abs(2 * (irrep // 10) + (irrep % 10 // 2) % 2)
 
 
 class Axis:

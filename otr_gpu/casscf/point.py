@@ -13,6 +13,8 @@ from otr_gpu.casscf.states import Group
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.orbitals.rotations import Rotations, exponential
 
+_VALENCE_GAP = 1.0  # hartree
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -59,6 +61,21 @@ class CasPoint:
         orbital = self.problem.rotations.pack(lower[None])[0]
         return np.concatenate([orbital, *(roots.diagonal for roots in self.roots)])
 
+    @cached_property
+    def step_weights(self) -> HostArray:
+        """How much each parameter counts in the length of a step.
+
+        A nearly full active orbital turns into any core orbital at almost no cost, and a nearly
+        empty one into any virtual one. But the model holds only for an angle that is the smaller
+        the further apart their energies are: the next change of the CI vector uncovers that gap.
+        """
+        energies = ((self._terms.total_fock @ self._frame) * self._frame).sum(axis=0)
+        is_active = np.zeros(len(energies), dtype=bool)
+        is_active[self.problem.hamiltonian.active] = True
+        gaps = np.tril(abs(energies[:, None] - energies) * (is_active[:, None] | is_active))
+        orbital = np.maximum(self.problem.rotations.pack(gaps[None])[0] / _VALENCE_GAP, 1)
+        return np.concatenate([orbital, np.ones(sum(roots.size for roots in self.roots))])
+
     def hessian_product(self, vectors: HostArray) -> HostArray:
         terms = self._terms
         angles, *steps = np.split(vectors, self._cuts, axis=1)
@@ -74,13 +91,18 @@ class CasPoint:
         return np.hstack([orbital, np.array(ci_products)])
 
     def project(self, vectors: HostArray) -> HostArray:
-        angles, *steps = np.split(vectors, self._cuts, axis=1)
-        turn = self.problem.quarter_turn
-        if turn is not None:
-            # Packing counts each pair twice.
-            angles = (angles + self._pack(turn @ self._unpack(angles) @ turn.T) / 2) / 2
+        angles, *steps = np.split(self.project_angles(vectors), self._cuts, axis=1)
         pairs = zip(self.roots, steps, strict=True)
         return np.hstack([angles, *(roots.project(x) for roots, x in pairs)])
+
+    def project_angles(self, vectors: HostArray) -> HostArray:
+        """Leave the CI steps as they are."""
+        if (turn := self.problem.quarter_turn) is None:
+            return vectors
+        angles, steps = np.split(vectors, self._cuts[:1], axis=1)
+        # Packing counts each pair twice.
+        turned = self._pack(turn @ self._unpack(angles) @ turn.T) / 2
+        return np.hstack([(angles + turned) / 2, steps])
 
     def move(self, step: HostArray) -> "CasPoint":
         angles, *steps = np.split(step, self._cuts)

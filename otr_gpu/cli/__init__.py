@@ -52,6 +52,6 @@ def _explain(error: BaseException) -> int:
     if isinstance(error, exits.USER_ERRORS):
         say(f"otr-gpu: error: {exits.describe(error)}")
         return exits.BAD_INPUT
-    say("".join(traceback.format_exception(error)).rstrip())
+    say(*"".join(traceback.format_exception(error)).rstrip().split("\n"))
     say("otr-gpu: this is a fault of the program; please report it, with the lines above")
     return exits.FAULT

@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"cannot check {args.file}: {error}") from error
         display.say(f"running on the {device.name.upper()}: {device.reason}")
         found = audit(mf, external=True)
-    display.say("\n" + "\n".join(report.audit_lines(found)))
+    display.say("", *report.audit_lines(found))
     if args.json:
         timings = {"total": time.perf_counter() - began[0], "cpu": time.process_time() - began[1]}
         inputs = {"file": str(args.file), **{name: getattr(settings, name) for name in HAMILTONIAN}}

@@ -16,7 +16,6 @@ from otr_gpu.cli.writing.outputs import Outputs
 from otr_gpu.cli.writing.provenance import Kind, Provenance
 from otr_gpu.cli.writing.record import Record, as_json, is_finished, print_json, record_of
 from otr_gpu.cli.writing.summary import summary
-from otr_gpu.jobs.settings import Settings
 from otr_gpu.jobs.structure import Structure
 
 if TYPE_CHECKING:
@@ -33,6 +32,7 @@ class Command:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.display = args, display_on(sys.stderr if args.json else sys.stdout)
+        self.names_checkpoint = args.checkpoint is not None
 
     def run(self) -> int:
         """Return the exit status."""
@@ -96,11 +96,14 @@ class Command:
         if picture := paths["plot"]:
             plot.require_plottable(picture)
         structure, task = self.structure(), flags.given_task(args)
-        settings, guess = Settings(**flags.given_settings(args)), flags.guess_file(args)
-        if guess and args.checkpoint and guess.resolve() == args.checkpoint.resolve():
+        settings, guess = flags.settings_of(args), flags.guess_file(args)
+        if guess and self.names_checkpoint and guess.resolve() == args.checkpoint.resolve():
             guess = None  # resuming is all that can be meant
         written = list(filter(None, (args.checkpoint, *paths.values())))
-        files.require_writable(written, inputs=[args.file, guess])
+        files.require_writable(
+            written, inputs=[args.file, *(file.path for file in settings.basis_files)]
+        )
+        files.require_writable(paths.values() if guess else (), inputs=[guess])
         for path in written:
             stack.enter_context(locked(path))
         # Imported here, so that --help and a bad file answer at once.
@@ -110,6 +113,7 @@ class Command:
 
         stack.enter_context(signals.abandonable(remove_temporary_files))
         options = {"checkpoint": args.checkpoint, "guess": guess, "force": args.force}
+        options["is_named"] = self.names_checkpoint
         self.calculation = calculation_for(task, structure, settings, self.display, **options)
         if paths["molden"]:
             require_molden_basis(self.calculation.mol)
@@ -145,7 +149,7 @@ class Command:
                 outputs.conclude(picture, "plot", finished, drawn)
             outputs.attempt(lambda: self.write(finished))
             outputs.attempt(self.show)
-            self.display.say(summary(calculation, record, outputs.written))
+            self.display.say(*summary(calculation, record, outputs.written))
             if self.args.json:
                 print_json(record)
         return exits.BAD_INPUT if outputs.failed else 0 if finished else exits.NOT_A_MINIMUM

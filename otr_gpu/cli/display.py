@@ -16,15 +16,15 @@ from otr_gpu.solver.results import Iteration, Status
 class Display:
     """Plain lines on `stream`, and warnings on standard error. Without a stream it only listens.
 
-    Any text may quote a file or its name, so all of it is escaped here. Only `say` breaks lines.
+    Any text may quote a file or its name, so all of it is escaped here, line breaks too.
     """
 
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream
         self.warnings: list[str] = []
 
-    def say(self, text: str) -> None:
-        self._print(text, self._stream)
+    def say(self, *lines: str) -> None:
+        self._print("\n".join(map(printable, lines)), self._stream)
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
@@ -146,7 +146,6 @@ def printable(text: str) -> str:
 
 def _shown(text: str, stream: TextIO) -> str:
     """The name of a file need not be in the encoding of the locale."""
-    text = "\n".join(map(printable, text.split("\n")))
     encoding = stream.encoding or "utf-8"
     return text.encode(encoding, errors="backslashreplace").decode(encoding)
 

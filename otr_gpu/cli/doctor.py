@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_info
 
 import otr_gpu
 from otr_gpu.cli.writing import files
-from otr_gpu.device import detect, dispatch, preconditions, self_check
-from otr_gpu.hosts import installation
+from otr_gpu.device import detect, dispatch, memory, preconditions, self_check
+from otr_gpu.hosts import gpu_libraries, installation
 
 if TYPE_CHECKING:
     from otr_gpu.jobs.trials import Trial
@@ -110,7 +110,10 @@ def _report_cpu() -> bool:
     print("\nCPU")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     _row("cores", f"{cores} available")
-    _row("memory", f"{os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE') / _GIB:.1f} GiB")
+    whole = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    _row("memory", f"{whole / _GIB:.1f} GiB")
+    if (allowed := memory.allowed_megabytes() * 1e6) < whole:
+        _row("allocation", f"{allowed / _GIB:.1f} GiB for this container or job")
     try:
         from otr_gpu.jobs import trials
 
@@ -133,7 +136,7 @@ def _report_threads() -> None:
     for pool in sorted(threadpool_info(), key=lambda pool: (pool["user_api"], pool["filepath"])):
         details = (pool["internal_api"], pool.get("version"), pool.get("architecture"))
         library = " ".join(filter(None, details))
-        directory = str(Path(pool["filepath"]).parent).rpartition("site-packages/")[2]
+        directory = _shortened(str(Path(pool["filepath"]).parent))
         label = "BLAS" if pool["user_api"] == "blas" else "OpenMP"
         _row(label, f"{library}, threads: {pool['num_threads']} (in {directory})")
 
@@ -148,8 +151,11 @@ def _report_gpu(full: bool) -> bool:
         return not full
     if cupy_problem is None:
         _report_devices()
-    # Both are asked, so that a login node without a driver still shows a missing library.
-    problems = dict.fromkeys(filter(None, (cupy_problem, installation.gpu4pyscf_problem())))
+    # All are asked, so that a login node without a driver still shows a missing library.
+    found = (cupy_problem, installation.gpu4pyscf_problem(), *_report_libraries())
+    problems = dict.fromkeys(filter(None, found))
+    if "cupy" in sys.modules:  # or its failure would be blamed on cuTENSOR
+        _report_contraction_engine()
     for problem in problems:
         _report_problem(problem)
     if problems:
@@ -172,6 +178,22 @@ def _report_devices() -> None:
             f"{gpu.total_memory / _GIB:.1f} GiB",
         )
     _row("free on device 0", f"{cupy.cuda.runtime.memGetInfo()[0] / _GIB:.1f} GiB")
+
+
+def _report_libraries() -> list[detect.Problem]:
+    outcomes = gpu_libraries.load_libraries()
+    for name, outcome in outcomes.items():
+        _row(name, _shortened(outcome) if isinstance(outcome, str) else "FAILED to load")
+    return [outcome for outcome in outcomes.values() if isinstance(outcome, detect.Problem)]
+
+
+def _report_contraction_engine() -> None:
+    """Another engine than cuTENSOR is no failure, as its results are the same."""
+    engine, problem = gpu_libraries.contraction_engine()
+    _row("contraction engine", engine)
+    if problem is not None:
+        _row("warning", f"fitted exchange is slower and takes more memory: {problem.cause}")
+        _row("remedy", problem.remedy)
 
 
 def _report_kernels() -> bool:
@@ -242,13 +264,17 @@ def _report_failure(name: str, error: Exception) -> bool:
     _row(name, "FAILED")
     _report_problem(detect.explain(error))
     for frame in traceback.extract_tb(error.__traceback__)[-_FRAMES:]:
-        _row("in", f"{frame.filename.rpartition('site-packages/')[2]}:{frame.lineno}, {frame.name}")
+        _row("in", f"{_shortened(frame.filename)}:{frame.lineno}, {frame.name}")
     return False
 
 
 def _report_problem(problem: detect.Problem) -> None:
     _row("problem", problem.cause)
     _row("remedy", problem.remedy)
+
+
+def _shortened(path: str) -> str:
+    return path.rpartition("site-packages/")[2]
 
 
 def _row(label: str, text: str) -> None:

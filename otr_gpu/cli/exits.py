@@ -22,5 +22,7 @@ def describe(error: BaseException) -> str:
     """In one line, whatever a file's name holds."""
     if isinstance(error, MemoryError):
         return f"out of memory; lower --max-memory, or use a smaller basis ({error})"
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return printable(f"{error.filename}: {error.strerror}")
     text = str(error) if isinstance(error, USER_ERRORS) else f"{type(error).__name__}: {error}"
     return printable(text)

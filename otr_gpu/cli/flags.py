@@ -2,12 +2,12 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
 from otr_gpu.cli.display import printable
-from otr_gpu.jobs import moves
+from otr_gpu.jobs import local_spins, moves
 from otr_gpu.jobs.settings import (
     DEVICES,
     GUESSES,
@@ -19,6 +19,7 @@ from otr_gpu.jobs.settings import (
 )
 from otr_gpu.jobs.structure import Structure, spin_of
 from otr_gpu.readers import READERS, read_frames
+from otr_gpu.readers.basis_choices import settings_from
 
 
 class Parser(argparse.ArgumentParser):
@@ -77,7 +78,14 @@ def add_molecule(parser: argparse.ArgumentParser) -> Any:
 def add_method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
     add = group.add_argument
-    add("--basis", required=True, metavar="NAME", help="the basis set; its ECPs come with it")
+    add(
+        "--basis",
+        action="append",
+        metavar="NAME",
+        help="the basis set, or a file in NWChem's format; its ECPs come with it. Repeat it like "
+        "Fe=def2-tzvp for an element's own. Only a -3c method needs none.",
+    )
+    add("--ecp", action="append", metavar="NAME", help="other ECPs, given as --basis is")
     add(
         "--method",
         type=str.lower,
@@ -94,6 +102,12 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     add_hamiltonian(group)
     add("--smearing", type=float, metavar="SIGMA", help="fractional occupations; the width in Eh")
     add("--smearing-method", type=str.lower, choices=SMEARING_METHODS, help="(default: fermi)")
+    add(
+        "--moments",
+        type=_moments,
+        metavar="ATOM:N",
+        help="unpaired spins on atoms, like 1:5,2:-5 for a broken-symmetry state; their sum is 2S",
+    )
     add("--excite", metavar="FROM:TO", help=f"an excited state, {moves.FORM}")
 
 
@@ -124,6 +138,11 @@ def add_search(parser: argparse.ArgumentParser, guess_files: bool = True) -> Any
         "--follow-external",
         action="store_true",
         help="go on to unrestricted, generalized or complex orbitals where they are lower",
+    )
+    add(
+        "--check-external",
+        action="store_true",
+        help="only say whether unrestricted, generalized or complex orbitals would be lower",
     )
     add("--conv-tol", type=float, metavar="E", help="on the energy, in hartree (default: 1e-9)")
     add(
@@ -185,6 +204,10 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in values.items() if not (value is None or value is False)}
 
 
+def settings_of(args: argparse.Namespace) -> Settings:
+    return settings_from(given_settings(args))
+
+
 def guess_file(args: argparse.Namespace) -> Path | None:
     if args.guess is None or args.guess.lower() in GUESSES:
         return None
@@ -198,11 +221,11 @@ def guess_file(args: argparse.Namespace) -> Path | None:
 
 def read_structure(args: argparse.Namespace) -> Structure:
     """Read the chosen frame of FILE."""
-    frames = read_frames(args.file, args.format)
+    frames = read_frames(args.file, args.format, given_state(args))
     number = -1 if args.frame is None else args.frame
     if not 1 <= abs(number) <= len(frames):
         raise ValueError(f"there is no frame {number}: {args.file} has frames 1 to {len(frames)}")
-    structure = with_flags(frames[number - (number > 0)](), args)
+    structure = frames[number - (number > 0)]()
     if args.frame is None and len(frames) > 1:
         return structure.warned(
             f"{structure.file} has {len(frames)} geometries, and the last is used; choose one with "
@@ -214,18 +237,22 @@ def read_structure(args: argparse.Namespace) -> Structure:
 def given_state(args: argparse.Namespace) -> dict[str, Any]:
     """Return the fields of a Structure that a flag has set."""
     spin = args.spin if args.multiplicity is None else spin_of(args.multiplicity, "--multiplicity")
+    if args.moments:
+        total = sum(local_spins.moments_in(args.moments).values())
+        asked, spin = spin, local_spins.spin_with(total, spin)
+        if spin is None:
+            raise ValueError(
+                f"the moments add up to {total:g}, which is not the spin, 2S = {asked}; correct "
+                "them, or leave out --multiplicity and --spin"
+            )
     values = {"charge": args.charge, "spin": spin, "unit": args.unit}
     return {name: value for name, value in values.items() if value is not None}
 
 
-def with_flags(structure: Structure, args: argparse.Namespace) -> Structure:
-    given = given_state(args)
-    conflicts = [
-        f"{structure.source}: the {name} is {value} by a flag, not {stated} as in the file"
-        for name, value in given.items()
-        if (stated := getattr(structure, name)) not in (None, value)
-    ]
-    return replace(structure, **given).warned(*conflicts)
+def _moments(text: str) -> str:
+    if not (moments := local_spins.moments_in(text)):
+        raise argparse.ArgumentTypeError(f"write them {local_spins.FORM}, not {text!r}")
+    return local_spins.as_text(moments)
 
 
 def _megabytes(text: str) -> float:

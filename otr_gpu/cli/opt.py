@@ -47,7 +47,6 @@ class _Opt(Command):
         super().__init__(args)
         args.geometry = args.geometry or self.named("-opt.xyz", "molecule")
         args.trajectory = args.trajectory or self.named("-trajectory.xyz", "molecule")
-        self._is_own_checkpoint = args.checkpoint is None
         # Beside the geometry, as that is known to be a name of this calculation.
         beside = self.named("-opt", "molecule") if is_stream(args.geometry) else args.geometry
         args.checkpoint = args.checkpoint or beside.with_suffix(".chk")
@@ -64,7 +63,7 @@ class _Opt(Command):
         calculation = self.calculation
         for kind in _FRAMES if calculation.path.steps else ():
             self.outputs.conclude(self.paths()[kind], kind, finished, partial(self._xyz, kind))
-        if finished and self._is_own_checkpoint and not self.outputs.failed:
+        if finished and not self.names_checkpoint and not self.outputs.failed:
             assert calculation.checkpoint is not None
             calculation.checkpoint.remove()
 

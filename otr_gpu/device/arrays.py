@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -98,10 +99,19 @@ def row_dots(left: Array, right: Array) -> Array:
 
 
 def column_dots(left: Array, right: Array) -> Array:
-    """Return `sum(left * right, axis=-2)`. NumPy can do that without the temporary."""
+    """Return `sum(left * right, axis=-2)` of real arrays, without the temporary if possible."""
     if isinstance(left, np.ndarray):
         return np.einsum("...ij,...ij->...j", left, right)
+    if is_cupy_array(left):
+        return _dot_kernel()(left, right, axis=-2)
     return namespace(left).sum(left * right, axis=-2)
+
+
+@cache
+def _dot_kernel() -> Any:
+    import cupy
+
+    return cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "column_dots")
 
 
 def with_rows(block: Array, start: int, rows: Array) -> Array:
@@ -114,8 +124,19 @@ def with_rows(block: Array, start: int, rows: Array) -> Array:
 
 
 def add_at(total: Array, positions: Array, values: Array) -> None:
-    """Add `values` to the rows of `total` at distinct `positions`."""
-    if isinstance(total, np.ndarray) or is_cupy_array(total):
+    """Add each of `values` to the rows of `total` that the same row of `positions` names.
+
+    The positions within one row are distinct. A GPU adds all rows at once, in no fixed order.
+    """
+    if is_cupy_array(total):
+        namespace(total).add.at(total, positions, values)
+        return
+    for row in range(positions.shape[0]):
+        _add_at_distinct(total, positions[row, :], values[row, ...])
+
+
+def _add_at_distinct(total: Array, positions: Array, values: Array) -> None:
+    if isinstance(total, np.ndarray):
         total[positions] += values
         return
     # The standard cannot scatter, but a search among the sorted positions can gather.

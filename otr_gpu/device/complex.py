@@ -1,5 +1,7 @@
 """Operations that differ for complex arrays, at no cost for real ones."""
 
+from array_api_compat import is_cupy_array
+
 from otr_gpu.device.arrays import Array, namespace, transposed
 
 
@@ -47,12 +49,15 @@ def join_parts(parts: Array) -> Array:
 
 
 def single(array: Array, negligible: float = 1e-15) -> Array:
-    """Round to single precision, and `negligible` elements to zero.
+    """Round to single precision, and on a CPU `negligible` elements to zero.
 
-    The tails of orbitals would otherwise multiply to denormal numbers, which are slow on a CPU.
+    The tails of orbitals would otherwise multiply to denormal numbers, which are slow there.
     """
     xp = namespace(array)
-    rounded = xp.astype(array, xp.complex64 if is_complex(array) else xp.float32, copy=False)
+    dtype = xp.complex64 if is_complex(array) else xp.float32
+    if is_cupy_array(array):
+        return xp.astype(array, dtype)
+    rounded = xp.astype(array, dtype, copy=False)
     return rounded * xp.astype(xp.abs(rounded) >= negligible, rounded.dtype)
 
 

@@ -121,6 +121,11 @@ def explain(error: Exception) -> Problem:
             "the GPU is full or reserved by another process",
             "see nvidia-smi, and choose a free one with CUDA_VISIBLE_DEVICES",
         )
+    if isinstance(error, OSError) and ".cupy" in str(error.filename):
+        return Problem(
+            f"CuPy cannot write its cache of kernels, {error.filename}",
+            "set CUPY_CACHE_DIR to a writable folder",
+        )
     if "Unable to load libcusolver" in text:
         return _unlinked_cusolver()
     library = _CUDA_LIBRARY.search(text)

@@ -1,5 +1,6 @@
 """Adapters to chemistry packages, which are imported only when an object of theirs arrives."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, Unpack
 
@@ -21,6 +22,9 @@ class HostKeywords(SolverKeywords, total=False):
     """The options of `trust_region`, for editors and type checkers."""
 
     follow_external: bool
+    check_external: bool
+    check_spin: bool
+    moments: Sequence[float] | Array | None
     starts: int
     excited: bool
     density_fit: bool | None
@@ -40,6 +44,13 @@ def trust_region(method: Any, **options: Unpack[HostKeywords]) -> Any:
         starts (1): For a mean field, search from so many seeded starts and keep the lowest minimum.
         follow_external (False): For a mean field, release the symmetry, the spin restriction or
             the reality of the orbitals if that lowers the energy. The object changes its class.
+        check_external (False): For a mean field, record in `result.external` whether releasing
+            each of those would lower the energy, and release none.
+        check_spin (True): For a restricted closed shell, look cheaply for lower unrestricted
+            orbitals. A find sets `result.spin_unstable`, and is a warning.
+        moments (None): For UHF or UKS, the alpha minus beta electrons on each atom, such as
+            [5, -5, 0]; they add up to `mol.spin`. The search starts from these and prefers minima
+            with their pattern. If it finds none, `result.moments_kept` is false, with a warning.
         excited (False): For a mean field, converge the excited determinant that is given to
             `kernel(mo_coeff, mo_occ)`, as a saddle point.
         density_fit (None): For an Edmiston-Ruedenberg localizer, fit the integrals. By default

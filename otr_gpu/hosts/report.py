@@ -3,10 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.results import Audit, Minimum, ScfResult
+from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Result, Verdict
 
 _NOT_AUFBAU = "the occupations are not aufbau: an empty orbital lies below an occupied one"
+SPIN_INSTABILITY = (
+    "this closed shell has a spin instability: unrestricted orbitals are lower. To reach them, "
+    "pass follow_external=True (--follow-external in the command), or use UHF or UKS"
+)
 _CHECKS = {
     "internal": "internal",
     "symmetry": "symmetric -> broken symmetry",
@@ -36,10 +42,22 @@ def table_row(iteration: Iteration) -> str:
     ).rstrip()
 
 
-def verdict_line(result: Result, point_group: str | None) -> str:
+def scope_of(point: Point, point_group: str | None) -> str:
+    """Say among which orbitals a verdict on `point` holds."""
+    parts = [f"within the symmetry {point_group}"] if point_group else []
+    if isinstance(point, ScfPoint):
+        determinant = point.determinant
+        kind = f"{'complex' if determinant.is_complex else 'real'} {determinant.reference.value}"
+        parts.append(f"among {kind} orbitals" + " and occupations" * determinant.is_fractional)
+    return ", ".join(parts)
+
+
+def verdict_line(result: Result, point_group: str | None = None) -> str:
+    """An ScfResult knows its own scope, and needs no `point_group`."""
     text = result.status.message
-    if result.stable and point_group:
-        text += f" within the symmetry {point_group}"
+    scope = result.scope if isinstance(result, ScfResult) else scope_of(result.point, point_group)
+    if result.stable and scope:
+        text += f" {scope}"
     if result.verdict is not None and result.verdict.direction is not None:
         text += (
             f" (lowest Hessian eigenvalue {result.verdict.lowest_eigenvalue:.3g}, "
@@ -51,6 +69,16 @@ def verdict_line(result: Result, point_group: str | None) -> str:
     elif isinstance(result, ScfResult) and result.converged and not result.aufbau:
         text += f"; {_NOT_AUFBAU}"
     return text
+
+
+def lost_moments_line(asked: Sequence[float], found: Sequence[float], lost: Sequence[int]) -> str:
+    """`lost` has the indices of the atoms that do not fit."""
+    found = [round(value, 2) + 0.0 for value in found]  # without the sign of a zero
+    atoms = ", ".join(f"atom {n + 1} has {found[n]:.2f} and not {asked[n]:g}" for n in lost)
+    return (
+        f"the minimum has lost the pattern of the moments: {atoms}. It may not be a minimum "
+        "with this geometry and method; check the moments, or search with more starts"
+    )
 
 
 def check_line(name: str, verdict: Verdict) -> str:

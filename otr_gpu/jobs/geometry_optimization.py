@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.jobs.orbitals import Orbitals
@@ -110,18 +111,24 @@ def _run_geometric(
 def least_overlap(before: tuple[Any, Orbitals], after: tuple[Any, Orbitals]) -> float:
     """The cosine of the widest angle between the occupied spaces of two geometries.
 
-    Both are taken in Löwdin's orthonormal functions, which move with the atoms.
+    The basis functions move with the atoms, so the old coefficients are read in the new ones.
     """
-    pairs = zip(_occupied(*before), _occupied(*after), strict=True)
-    cosines = [np.linalg.svd(old.conj().T @ new, compute_uv=False) for old, new in pairs]
-    return float(np.concatenate(cosines).min())
+    overlap, squares = after[0].intor_symmetric("int1e_ovlp"), [1.0]
+    for old, new in zip(_occupied(*before), _occupied(*after), strict=True):
+        duals = (
+            np.vstack(overlap @ old.reshape(len(old) // len(overlap), len(overlap), -1)).conj().T
+        )
+        across = duals @ new
+        squares += [*scipy.linalg.eigvalsh(across @ across.conj().T, duals @ old)]
+    return float(np.sqrt(max(min(squares), 0.0)))
 
 
 def _occupied(mol: Any, orbitals: Orbitals) -> list[HostArray]:
-    values, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
-    root = (vectors * np.sqrt(np.abs(values))) @ vectors.T
-    coefficients, filled, reference = orbitals.mo_coeff, orbitals.mo_occ, orbitals.reference(mol)
-    moved = root @ coefficients.reshape(-1, mol.nao, coefficients.shape[-1])
-    if reference == "uhf":
-        return [spin[:, numbers > 0.5] for spin, numbers in zip(moved, filled, strict=True)]
-    return [np.vstack(moved)[:, filled > least] for least in (0.5, 1.5)]
+    coefficients, filled = orbitals.mo_coeff, orbitals.mo_occ
+    if orbitals.reference(mol) == "uhf":
+        spaces = [
+            spin[:, numbers > 0.5] for spin, numbers in zip(coefficients, filled, strict=True)
+        ]
+    else:
+        spaces = [coefficients[:, filled > least] for least in (0.5, 1.5)]
+    return [space for space in spaces if space.size]

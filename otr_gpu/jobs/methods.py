@@ -11,7 +11,7 @@ from typing import Any
 from pyscf import dft, gto, scf
 
 from otr_gpu.jobs import moves
-from otr_gpu.jobs.basis_sets import require_basis, require_known_basis
+from otr_gpu.jobs.basis_sets import require_basis, require_known_sets
 from otr_gpu.jobs.settings import Settings, suggestion
 
 _LIBXC_HAS_ENERGY = 1  # XC_FLAGS_HAVE_EXC in Libxc's xc.h
@@ -62,20 +62,19 @@ def build_mean_field(mol: Any, settings: Settings, reference: str | None = None)
 
 def require_known_names(settings: Settings, elements: Sequence[str]) -> None:
     """Refuse settings that would fail for any molecule of these elements."""
-    for basis in filter(None, (settings.basis, settings.auxbasis)):
-        require_known_basis(basis, elements)
+    require_known_sets(settings, elements)
     helium = gto.M(atom=[("He", (0, 0, 0))], basis="sto-3g", verbose=0, parse_arg=False)
     build_mean_field(helium, replace(settings, auxbasis=None, excite=None))
 
 
 def reference_for(mol: Any, settings: Settings) -> str:
-    """No method means RHF for a closed shell and UHF otherwise."""
+    """No method means RHF for a closed shell without moments, and UHF otherwise."""
     if settings.method == "rhf" and mol.spin:
         raise ValueError(
             f"spin {mol.spin} does not fit rhf, which pairs all electrons; "
             "use the method rohf or uhf"
         )
-    return settings.method or ("uhf" if mol.spin else "rhf")
+    return settings.method or ("uhf" if mol.spin or settings.moments else "rhf")
 
 
 def method_name(reference: str, settings: Settings) -> str:
@@ -115,7 +114,7 @@ def _require_functional(mf: Any) -> None:
     except (ImportError, RuntimeError) as error:
         raise ValueError(
             f"the dispersion of {mf.xc} failed ({error}); it needs the package pyscf-dispersion, "
-            "and parameters for this functional"
+            "from the extra `dispersion`, and parameters for this functional"
         ) from error
 
 

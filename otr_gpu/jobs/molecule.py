@@ -7,7 +7,7 @@ from pyscf import gto
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from otr_gpu.device.memory import within_allocation
-from otr_gpu.jobs.basis_sets import ecp_for, require_basis
+from otr_gpu.jobs.basis_sets import basis_and_ecp
 from otr_gpu.jobs.bonds import distances
 from otr_gpu.jobs.bonds import geometry_warning as geometry_warning
 from otr_gpu.jobs.settings import Settings
@@ -21,13 +21,10 @@ _CLOSEST_APPROACH = 0.1  # angstrom
 def build_molecule(structure: Structure, settings: Settings) -> Any:
     """A basis brings its ECPs. By default the charge is zero, and the spin the lowest possible."""
     _require_separated(structure)
-    present = sorted(set(structure.elements))
-    for symbol in present:
-        require_basis(settings.basis, symbol)
-    mol = gto.Mole(verbose=0, charge=structure.charge or 0, basis=settings.basis)
+    mol = gto.Mole(verbose=0, charge=structure.charge or 0)
     mol.atom = list(zip(structure.elements, structure.positions, strict=True))
-    mol.ecp = {symbol: name for symbol in present if (name := ecp_for(settings.basis, symbol))}
-    cores = {symbol: gto.basis.load_ecp(name, symbol)[0] for symbol, name in mol.ecp.items()}
+    mol.basis, mol.ecp = basis_and_ecp(settings, sorted(set(structure.elements)))
+    cores = {symbol: ecp[0] for symbol, ecp in mol.ecp.items()}
     protons = sum(ATOMIC_NUMBERS[symbol] - cores.get(symbol, 0) for symbol in structure.elements)
     mol.spin = _checked_spin(structure, protons - mol.charge)
     mol.max_memory = within_allocation(settings.max_memory or mol.max_memory)

@@ -1,6 +1,8 @@
 """What a calculation will need, worked out before any two-electron integral."""
 
 import gc
+import math
+import resource
 import shutil
 import tempfile
 from contextlib import suppress
@@ -32,20 +34,26 @@ class Forecast:
     warning: str | None
 
 
-def forecast(plain: Any, settings: Settings, device: str, is_complex: bool = False) -> Forecast:
-    """Raise ValueError if not even the leanest way to run `plain` fits."""
+def require_room(plain: Any, settings: Settings, device: str, is_complex: bool = False) -> Any:
+    """Return `plain` on the device, or raise ValueError if not even its leanest run fits there."""
     mf = conversion.to_gpu(plain) if device == "gpu" else plain
     backend, least = backend_of(mf), least_bytes(sizing.size_of(mf, mf.mol.nao, is_complex)) / 1e6
-    budget = backend.free_bytes(mf)
     if device == "gpu":
-        _require_room(mf, least, budget / 1e6, "the GPU has", "use --device cpu")
-    else:
-        _require_room(mf, least, machine_memory(), "this machine has", "use a larger machine")
-        if settings.max_memory and least > _TOLERATED * settings.max_memory:
-            advice = backend.memory_advice(mf, 1e6 * least).split()[-1]
-            _require_room(
-                mf, least, settings.max_memory, "--max-memory is", f"raise it to {advice}"
-            )
+        _require_within(mf, least, backend.free_bytes(mf) / 1e6, "the GPU has", "use --device cpu")
+        return mf
+    _require_within(mf, least, machine_memory(), "this machine has", "use a larger machine")
+    _require_within(mf, least, _address_space(), "ulimit -v allows", "raise that limit")
+    if settings.max_memory and least > _TOLERATED * settings.max_memory:
+        advice = backend.memory_advice(mf, 1e6 * least).split()[-1]
+        _require_within(mf, least, settings.max_memory, "--max-memory is", f"raise it to {advice}")
+    return mf
+
+
+def forecast(plain: Any, settings: Settings, device: str, is_complex: bool = False) -> Forecast:
+    """Raise ValueError if there is no room for the run."""
+    mf = require_room(plain, settings, device, is_complex)
+    backend = backend_of(mf)
+    budget = backend.free_bytes(mf)
     overlap = backend.array(mf.get_ovlp(mf.mol))
     choice, job, _ = planning.best_choice(mf, overlap, is_complex, budget, Options())
     spilled = 0.0
@@ -53,7 +61,7 @@ def forecast(plain: Any, settings: Settings, device: str, is_complex: bool = Fal
         spilled = (job.pending_bytes - choice.plan.stored_bytes) / 1e6
     if spilled:
         free, where = shutil.disk_usage(lib.param.TMPDIR).free / 1e6, "the temporary folder has"
-        _require_room(mf, spilled, free, where, "set PYSCF_TMPDIR, or drop --density-fit")
+        _require_within(mf, spilled, free, where, "set PYSCF_TMPDIR, or drop --density-fit")
     memory = choice.plan.peak_bytes / 1e6 + (0 if device == "gpu" else lib.current_memory()[0])
     # PySCF fills what is left with buffers for a tensor that goes to the disk.
     memory = max(memory, mf.max_memory if spilled else 0)
@@ -67,7 +75,12 @@ def machine_memory() -> float:
     return min(whole / 1e6, allowed_megabytes())
 
 
-def _require_room(mf: Any, needed: float, room: float, holder: str, remedy: str) -> None:
+def _address_space() -> float:
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit / 1e6
+
+
+def _require_within(mf: Any, needed: float, room: float, holder: str, remedy: str) -> None:
     if needed > room:
         raise ValueError(
             f"{mf.mol.nao} basis functions need at least {needed:.0f} MB, but {holder} "

@@ -1,7 +1,7 @@
 """Running a mean field by its Settings, from a guess or from the orbitals of an earlier run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TextIO
 
 from pyscf import scf
@@ -12,9 +12,12 @@ from otr_gpu.hosts.mean_field.levels.reuse import Reusable
 from otr_gpu.hosts.mean_field.objects import conversion
 from otr_gpu.hosts.mean_field.objects.traits import is_smeared, reference_of
 from otr_gpu.hosts.mean_field.starting.arguments import Arguments, Resumption
+from otr_gpu.hosts.mean_field.starting.moments import pattern_of
+from otr_gpu.jobs import local_spins
 from otr_gpu.jobs.orbitals import Orbitals
 from otr_gpu.jobs.settings import Settings
 from otr_gpu.scf.determinant import Reference
+from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.solver.results import Iteration, Status
 
 _RELEASED = {"uhf": Reference.UNRESTRICTED, "ghf": Reference.GENERALIZED}
@@ -33,9 +36,6 @@ class Runner:
     def from_guess(self, density: Any = None) -> Any:
         """Search from all starts. Without a density, the first is the settings' guess."""
         return self._run(self.plain, Arguments(density), self.settings.starts)
-
-    def from_orbitals(self, orbitals: Orbitals, reusable: Reusable | None = None) -> Any:
-        return self._run(mean_field_for(self.plain, orbitals), _given(orbitals), 1, reusable)
 
     def resumed(
         self,
@@ -60,13 +60,17 @@ class Runner:
         plain, start = unrestricted(self.plain), start or wanted
         plain.nelec = tuple(int(count) for count in wanted.mo_occ.sum(axis=1))
         scf.addons.mom_occ(plain, wanted.mo_coeff, wanted.mo_occ)
+        plain._keys = {*plain._keys, "get_occ"}  # or PySCF warns of the method that it just set
         return self._run(plain, _given(start))
 
     def following(self, orbitals: Orbitals, reusable: Reusable | None) -> Any:
-        """Go on with the state that a nearby geometry had."""
-        if not self.settings.excite:
-            return self.from_orbitals(orbitals, reusable)
-        return self._run(unrestricted(self.plain), _given(orbitals), 1, reusable, excited=True)
+        """Go on with the state that a nearby geometry had, even if that has lost its moments."""
+        if self.settings.excite:
+            return self._run(unrestricted(self.plain), _given(orbitals), 1, reusable, excited=True)
+        pattern, runner = spin_pattern(self.plain, self.settings), self
+        if pattern and not pattern.is_held_by(orbitals.densities(self.plain.mol)):
+            runner = replace(self, settings=replace(self.settings, moments=None))
+        return runner._run(mean_field_for(self.plain, orbitals), _given(orbitals), 1, reusable)
 
     def _run(
         self,
@@ -76,9 +80,17 @@ class Runner:
         reusable: Reusable | None = None,
         excited: bool = False,
     ) -> Any:
-        following = self.settings.follow_external
+        settings, moments = self.settings, None
+        if settings.moments and reference_of(plain) is not Reference.GENERALIZED:
+            moments = local_spins.by_atom(settings.moments, plain.mol.natm)
         mf = trust_region(
-            plain, callback=self.callback, starts=starts, follow_external=following, excited=excited
+            plain,
+            callback=self.callback,
+            starts=starts,
+            follow_external=settings.follow_external,
+            check_external=settings.check_external,
+            moments=moments,
+            excited=excited,
         )
         mf = mf.to_gpu() if self.device == "gpu" else mf
         mf._reusable = reusable
@@ -91,6 +103,22 @@ class Runner:
 
 def _given(orbitals: Orbitals) -> Arguments:
     return Arguments(None, orbitals.mo_coeff, orbitals.mo_occ)
+
+
+def spin_pattern(plain: Any, settings: Settings) -> SpinPattern | None:
+    """Return that of the setting `moments`, or raise ValueError if `plain` cannot have it."""
+    if settings.moments is None:
+        return None
+    return pattern_of(
+        plain, local_spins.by_atom(settings.moments, plain.mol.natm), plain.get_ovlp()
+    )
+
+
+def keeps_moments(mf: Any, settings: Settings) -> bool | None:
+    """None if none were asked for, or if the spins have been released to point anywhere."""
+    if settings.moments is None or reference_of(mf) is Reference.GENERALIZED:
+        return None
+    return bool(mf.result.moments_kept)
 
 
 def is_reached(mf: Any) -> bool:

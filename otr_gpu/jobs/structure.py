@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 BOHR = 0.52917721092  # in angstrom; PySCF's value, so that a round trip changes nothing
 MAX_ATOMS = 2000
@@ -23,6 +23,7 @@ ELEMENTS = tuple(" ".join(_PERIODS).split())
 ATOMIC_NUMBERS = {symbol: number for number, symbol in enumerate(ELEMENTS, 1)}
 
 Unit = Literal["angstrom", "bohr"]
+Severity = Literal["note", "warning", "error"]
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,20 @@ class Doubt(NamedTuple):
     warning: str
 
 
+class Report(NamedTuple):
+    """What is to be said about the file's value of a field, unless a flag replaces that."""
+
+    severity: Severity
+    field: str
+    text: str
+
+
 @dataclass(frozen=True)
 class Structure:
-    """None stands for what the source does not say. `spin` is 2S; `frame` counts from 1."""
+    """None stands for what the source does not say. `spin` is 2S; `frame` counts from 1.
+
+    While a file is read, `spin_key` is the place of a key by which `spin` may also be 2S+1.
+    """
 
     atoms: tuple[Atom, ...]
     source: str
@@ -68,6 +80,8 @@ class Structure:
     frame: int = 1
     warnings: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
+    reports: tuple[Report, ...] = ()
+    spin_key: str | None = None
 
     def __post_init__(self) -> None:
         if not self.atoms:
@@ -95,6 +109,17 @@ class Structure:
 
     def doubting(self, warning: str, *fields: str) -> "Structure":
         return replace(self, doubts=(*self.doubts, Doubt(fields, warning))).warned(warning)
+
+    def reporting(self, severity: Severity, field: str, text: str) -> "Structure":
+        return replace(self, reports=(*self.reports, Report(severity, field, text)))
+
+    def reported(self, severity: Severity) -> list[str]:
+        return [report.text for report in self.reports if report.severity == severity]
+
+    def overruled(self, **values: Any) -> "Structure":
+        reports = tuple(report for report in self.reports if report.field not in values)
+        spin_key = None if "spin" in values else self.spin_key
+        return replace(self, reports=reports, spin_key=spin_key, **values)
 
     def warned(self, *warnings: str) -> "Structure":
         return replace(self, warnings=(*self.warnings, *warnings))

@@ -2,10 +2,12 @@
 evaluate them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from otr_gpu.jobs.structure import ATOMIC_NUMBERS, ELEMENTS, Atom, require_few_atoms
+
+CHARGE_AND_MULTIPLICITY = re.compile(r"([+-]?\d{1,2})[\s,]+([1-9]\d?)")
 
 # A symbol may go on as a label: C1, C1a, C_ring, H5', C(2).
 _SYMBOL = re.compile(r"([A-Za-z]{1,2})(?:[\d_]\w*|\(\d+\w?\))?['\"]*")
@@ -33,6 +35,28 @@ class Line(NamedTuple):
 
 def numbered(lines: Sequence[str], name: str) -> list[Line]:
     return [Line(f"{name}:{number}", text.strip()) for number, text in enumerate(lines, 1)]
+
+
+def is_content(text: str) -> bool:
+    """Whether a line of a plain list of atoms is neither blank nor a remark."""
+    return text.lstrip()[:1] not in ("", "#", "!")
+
+
+def first_row(lines: Iterable[str]) -> str:
+    """Return the first line of such a list, after any charge and multiplicity."""
+    rows = (text.strip() for text in lines if is_content(text))
+    first = next(rows, "")
+    return next(rows, "") if CHARGE_AND_MULTIPLICITY.fullmatch(first) else first
+
+
+def remarks_in(lines: Iterable[Line]) -> list[Line]:
+    marked = (line for line in lines if "#" in line.text or "!" in line.text)
+    return [Line(line.source, re.split("[#!]", line.text, maxsplit=1)[1]) for line in marked]
+
+
+def cut_short(line: Line, ending: str) -> str:
+    """The warning for a file that stops at this line."""
+    return f"{line.source}: {ending} is missing after this line, so the file may be cut short"
 
 
 def fixed_position(text: str, start: int, width: int) -> tuple[float, ...] | None:
@@ -68,7 +92,7 @@ def looks_like_atom(line: Line) -> bool:
 
 def read_atoms(lines: Sequence[Line], columns: tuple[int, int] | None = None) -> tuple[Atom, ...]:
     """`columns` are those of the element and of x, where the file declares them."""
-    if lines:
+    if lines and looks_like_atom(lines[0]):  # or else that line is the error
         require_few_atoms(len(lines), lines[0].source)
     label, start = columns or (0, _first_coordinate(lines))
     return tuple(_atom(line, label, start) for line in lines)

@@ -24,6 +24,16 @@ _PLAIN = {
 }
 
 
+class EmptyFileError(ValueError):
+    """A file has nothing but white space."""
+
+
+def require_regular(path: Path) -> None:
+    """For a file that the user has not named: opening a pipe would wait for ever."""
+    if path.exists() and not path.is_file():
+        raise ValueError(f"cannot read {path}: it is not a regular file")
+
+
 def name_of(path: Path) -> str:
     return "<stdin>" if path == STANDARD_INPUT else str(path)
 
@@ -49,7 +59,7 @@ def read_lines(path: Path) -> list[str]:
             "if it is compressed, unpack it"
         )
     if not text.strip():
-        raise ValueError(f"{name} is empty")
+        raise EmptyFileError(f"{name} is empty")
     # Two conversions to Windows' line ends leave two carriage returns.
     return re.split(r"\r{0,2}\n|\r", text)
 

@@ -65,7 +65,8 @@ class Surrogate:
     It is `complete` if it lacks no term of the Hessian. A `rough_kernel` is a functional's that
     depends strongly on the grid, and is taken on another grid than the exact one. `finer` gives
     the builder that takes it on that grid. `exact_response` is the exact level's, by way of what
-    the surrogate has set up.
+    the surrogate has set up. `triplet` gives a closed shell's build the response to a change of
+    the spin density.
     """
 
     description: str
@@ -75,6 +76,7 @@ class Surrogate:
     exact_response: Callable[[Determinant], Response] | None = None
     finer: Callable[[], FockBuilder] | None = None
     has_cheap_exact_products: bool = False
+    triplet: Callable[[FockBuild], SurrogateBuild] | None = None
 
     def refined(self) -> "Surrogate":
         assert self.finer is not None

@@ -39,10 +39,20 @@ class Minimum:
 
 @dataclass(frozen=True)
 class ScfResult(Result):
-    """`minima` is filled by the option `starts`; `external` and `followed` by `follow_external`.
+    """The Result of a mean field.
 
-    An excited state has an `order`, the number of its negative Hessian eigenvalues, and an
-    `overlap` with the determinant that was asked for.
+    Attributes:
+        scope: Among which orbitals `stable` holds, as the words that follow "verified minimum".
+        spin_unstable: Whether unrestricted orbitals were found to be lower than this restricted
+            closed shell. None if the run did not look. False is no verdict; that is in `external`.
+        external: With `check_external` or `follow_external`, a Verdict for each constraint that
+            could be released: "symmetry", "unrestricted", "generalized" or "complex".
+        followed: The constraints that `follow_external` released.
+        minima: With `starts`, where they ended.
+        moments: With the option `moments`, the Mulliken spin population of each atom.
+        moments_kept: Whether those have the pattern that was asked for. None if none was.
+        order: For an excited state, the number of its negative Hessian eigenvalues.
+        overlap: For an excited state, that with the determinant that was asked for.
     """
 
     aufbau: bool
@@ -51,3 +61,7 @@ class ScfResult(Result):
     followed: tuple[str, ...]
     order: int | None = None
     overlap: float | None = None
+    scope: str = ""
+    spin_unstable: bool | None = None
+    moments: tuple[float, ...] | None = None
+    moments_kept: bool | None = None

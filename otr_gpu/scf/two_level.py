@@ -201,7 +201,7 @@ class SurrogateScfPoint(ScfPoint):
     def _response(self) -> Response:
         if not self._is_rough:
             return self.build.response(self.semicanonical.determinant)
-        return _valence_response(cast(SurrogateBuild, self.build.cheap), self.semicanonical)
+        return valence_response(cast(SurrogateBuild, self.build.cheap), self.semicanonical)
 
     def move(self, step: Array) -> "SurrogateScfPoint":
         determinant = self.displaced(step)
@@ -295,7 +295,7 @@ DETERMINANT_POINTS = Points(ScfPoint, SurrogateScfPoint, ExactScfPoint)
 ENSEMBLE_POINTS = Points(EnsemblePoint, _SurrogateEnsemblePoint, _ExactEnsemblePoint)
 
 
-def _valence_response(build: SurrogateBuild, semicanonical: Semicanonical) -> Response:
+def valence_response(build: SurrogateBuild, semicanonical: Semicanonical) -> Response:
     """A core orbital's gap dwarfs its response. In a metal complex, half are core orbitals."""
     xp, occupied = namespace(build.fock), semicanonical.determinant.occupied
     energies = fetch(*(real(xp.linalg.diagonal(fock)) for fock in semicanonical.focks))

@@ -47,6 +47,7 @@ class Descent:
 
     patience = _MAX_IDLE_STEPS
     max_poor_steps = 6  # of a surrogate; after these, exact Hessian products take over
+    corrects_exact_steps = False  # in a valley, for up to three more evaluations each
 
     def __init__(
         self,
@@ -107,14 +108,14 @@ class Descent:
         """Try the step that minimizes the quadratic model, and resize the radius."""
         options, model = self.options, self.model
         if self._subproblem is None:
-            self._subproblem = self._new_subproblem()
+            self._subproblem = self._new_subproblem(model)
         step = self._subproblem.solve(min(self.radius, self.path_limit - self.travelled))
         # Once the model is convex, the stability check takes over the search for lower modes.
         self.explore = not step.convex or (self.explore and not self.run.options.stability)
         self.met_negative_curvature |= not step.convex
         point, value = self._evaluate(step.vector)
         is_flat = model.noise < -step.predicted_change < _VALLEY_CURVATURE * step.norm**2
-        if is_flat and self.level == "surrogate":
+        if is_flat and (self.level == "surrogate" or self.corrects_exact_steps):
             point, value = self._back_to_the_floor(point, value, step)
         ratio = self.ratio(value, step.predicted_change)
         if ratio < options.shrink_below:
@@ -209,10 +210,10 @@ class Descent:
             return Status.MINIMUM
         return Status.SADDLE_POINT if self.verdict.settled else Status.STABILITY_UNSETTLED
 
-    def _new_subproblem(self) -> Subproblem:
+    def _new_subproblem(self, model: Expansion) -> Subproblem:
         if self.options.subproblem == "truncated-cg":
-            return TruncatedCG(self.model)
-        return Davidson(self.run.subspace(self.model), self.explore, self.run.next_seed())
+            return TruncatedCG(model)
+        return Davidson(self.run.subspace(model), self.explore, self.run.next_seed())
 
     def _evaluate(self, vector: Array) -> tuple[Point, float]:
         point = self.model.point.move(vector)

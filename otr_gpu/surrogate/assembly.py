@@ -10,12 +10,13 @@ from otr_gpu.device.complex import single
 from otr_gpu.scf.spin import block_diagonal
 from otr_gpu.surrogate.choice import Plan
 from otr_gpu.surrogate.collinear import CollinearTerm
-from otr_gpu.surrogate.costs import Form, kernel_bytes
+from otr_gpu.surrogate.costs import Form, chunk_depth, kernel_bytes
 from otr_gpu.surrogate.exchange_correlation import GridTerm
 from otr_gpu.surrogate.grid import Grid
 from otr_gpu.surrogate.hypercontraction import HypercontractedTerm
 from otr_gpu.surrogate.interpolation import hypercontracted_term
 from otr_gpu.surrogate.job import Job
+from otr_gpu.surrogate.machines import Batches
 from otr_gpu.surrogate.model import CheapBuilder, Term
 from otr_gpu.surrogate.pairs import fitted_term
 from otr_gpu.surrogate.points import Points, choose_points, pair_metric
@@ -45,14 +46,14 @@ def assemble(
     points: Points | None = None,
 ) -> Assembled:
     """Add the two-electron terms to `one_electron`. `points` may be those of a nearby geometry."""
-    size, form = job.size, plan.design.form
+    size, form, sizes = job.size, plan.design.form, plan.batches
     core, energy = one_electron.core_hamiltonian, one_electron.constant_energy
     parts, generalized = [f"{job.fitting_functions} fitting functions"], size.components == 2
     is_contracted, on_own_grid = form is Form.HYPERCONTRACTED, job.on_own_grid
     if is_contracted or (job.variables and not on_own_grid):
         _log.info("surrogate: laying out the grid")
         quadrature = host.quadrature()
-        grid = Grid.of(host, quadrature)
+        grid = Grid.of(host, quadrature, sizes)
     atoms = host.free_atoms() if is_contracted or job.is_solvated else None
     two_electron: FittedTerm | HypercontractedTerm
     if is_contracted:
@@ -65,7 +66,11 @@ def assemble(
         parts.insert(0, f"{len(points.atoms)} points")
     else:
         _log.info("surrogate: building the tensor")
-        two_electron, points = fitted_term(host, job.exchange, job.is_solvated), None
+        depth = chunk_depth(job, sizes)
+        two_electron, points = (
+            fitted_term(host, job.exchange, job.is_solvated, job.strip_height, depth),
+            None,
+        )
     if atoms is not None:
         _log.info("surrogate: adding the field of the free atoms")
         shift, constant = _atomic_field(host, two_electron, atoms)
@@ -74,15 +79,15 @@ def assemble(
     terms: list[Term] = [two_electron.generalized() if generalized else two_electron]
     spare, nonlocal_terms, semilocal = plan.cache_bytes, list[GridTerm](), list[GridTerm]()
     if job.vv10:
-        small = Grid.of(host, host.vv10_quadrature()).caching(True, spare)
+        small = Grid.of(host, host.vv10_quadrature(), sizes).caching(True, spare)
         nonlocal_terms = [Vv10Term(small, 4, parameters) for parameters in job.vv10]
         spare -= small.cached_bytes
     if job.variables:
         _log.info("surrogate: evaluating the basis on the grid")
-        grid = Grid.of(host, host.own_quadrature()) if on_own_grid else grid
+        grid = Grid.of(host, host.own_quadrature(), sizes) if on_own_grid else grid
         grid = grid.caching(job.variables > 1, spare)
         semilocal, spare = [GridTerm(grid, job.variables)], spare - grid.cached_bytes
-        cached = sum(block.cached is not None for block in grid.blocks) / len(grid.blocks)
+        cached = sum(batch.cached is not None for batch in grid.batches) / len(grid.batches)
         parts.append(f"{grid.weights.shape[0]} grid points" + " of the job's own" * on_own_grid)
         parts += [f"{cached:.0%} cached"] * (cached < 1)
     parts += ["VV10"] * bool(job.vv10) + ["solvent"] * job.is_solvated
@@ -92,7 +97,7 @@ def assemble(
         wrapped = [term if is_real else CollinearTerm(term, generalized) for term in on_grids]
         return CheapBuilder(core, overlap, energy, [*terms, *wrapped], 2 // size.components)
 
-    overlap, exact_terms = one_electron.overlap, _ExactGrids(host, job, spare)
+    overlap, exact_terms = one_electron.overlap, _ExactGrids(host, job, sizes, spare)
     finer = None
     if job.variables and not on_own_grid:
         finer = cache(lambda: builder_with([*exact_terms.semilocal, *nonlocal_terms]))
@@ -103,8 +108,10 @@ def assemble(
 class _ExactGrids:
     """The functional on the job's own grids. They are laid out when they are first needed."""
 
-    def __init__(self, host: IntegralProvider, job: Job, spare_bytes: float) -> None:
-        self._host, self._job = host, job
+    def __init__(
+        self, host: IntegralProvider, job: Job, sizes: Batches, spare_bytes: float
+    ) -> None:
+        self._host, self._job, self._sizes = host, job, sizes
         self._cache_bytes = spare_bytes - kernel_bytes(job, job.own_grid_points)
 
     def __call__(self) -> list[GridTerm]:
@@ -115,7 +122,7 @@ class _ExactGrids:
         if not (variables := self._job.variables):
             return []
         _log.info("evaluating the basis on the job's grid")
-        grid = Grid.of(self._host, self._host.own_quadrature(), is_exact=True)
+        grid = Grid.of(self._host, self._host.own_quadrature(), self._sizes, is_exact=True)
         return [GridTerm(grid.caching(variables > 1, self._cache_bytes), variables)]
 
     @cached_property
@@ -123,7 +130,9 @@ class _ExactGrids:
         """The pairs of points cost far more than the AOs, which are therefore not cached."""
         if not self._job.vv10:
             return []
-        grid = Grid.of(self._host, self._host.own_quadrature(for_vv10=True), is_exact=True)
+        grid = Grid.of(
+            self._host, self._host.own_quadrature(for_vv10=True), self._sizes, is_exact=True
+        )
         return [Vv10Term(grid, 4, parameters) for parameters in self._job.vv10]
 
 

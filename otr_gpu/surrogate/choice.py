@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from otr_gpu.solver.options import SMALLEST_SUBSPACE
 from otr_gpu.surrogate import costs
 from otr_gpu.surrogate.costs import Design, Form
 from otr_gpu.surrogate.job import Integrals, Job, Size
+from otr_gpu.surrogate.machines import Batches
 
 _SMALL_SUBSPACE_PENALTY = 1.1
 _NOTABLY_SLOWER = 1.3
+_FEW_LAUNCHES = 1000  # a few milliseconds
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Plan:
     cache_bytes: float
     subspace_bytes: float
     stored_bytes: float = 0.0
+    batches: Batches = field(default_factory=Batches)
 
 
 @dataclass(frozen=True)
@@ -96,8 +99,17 @@ def _recomputing(job: Job) -> Job:
 
 
 def _plan(job: Job, design: Design, budget: float, subspace_size: int) -> Plan:
+    """Take the smallest batches that are nearly the fastest of those that fit."""
+    options = Batches.options(job.machine, job.size.channels)
+    plans = [_batched(job, design, batches, budget, subspace_size) for batches in options]
+    plans = [plan for plan in plans if plan.peak_bytes <= budget + 1] or plans[:1]
+    enough = min(plan.operations for plan in plans) + _FEW_LAUNCHES * job.machine.launch
+    return next(plan for plan in plans if plan.operations <= enough)
+
+
+def _batched(job: Job, design: Design, batches: Batches, budget: float, subspace_size: int) -> Plan:
     """Give what the terms leave to the subspace, and the rest to the grid's cache."""
-    set_up, resident = costs.surrogate_bytes(job, design)
+    set_up, resident = costs.surrogate_bytes(job, design, batches)
     resident += job.pending_bytes
     # The surrogate's subspace is in float32, and the rare exact one may be half as long.
     wanted = subspace_size if design.form is Form.NONE else -(-subspace_size // 2)
@@ -106,10 +118,12 @@ def _plan(job: Job, design: Design, budget: float, subspace_size: int) -> Plan:
     whole = 0 if design.form is Form.NONE else costs.cache_bytes(job)
     spare = max(budget - used, 0)
     cached = min(whole, spare)
-    operations = costs.operations(job, design, cached / whole if whole else 1.0)
+    operations = costs.operations(job, design, batches, cached / whole if whole else 1.0)
     operations *= _SMALL_SUBSPACE_PENALTY if vectors < wanted else 1.0
     subspace = 16 * vectors * job.size.parameters + (spare - cached if spare < math.inf else spare)
-    return Plan(design, operations, max(set_up, used + cached), spare, subspace, job.pending_bytes)
+    return Plan(
+        design, operations, max(set_up, used + cached), spare, subspace, job.pending_bytes, batches
+    )
 
 
 def _vectors(size: Size, design: Design, budget: float, wanted: int) -> int:

@@ -1,33 +1,44 @@
-"""From changes of density `L R^T + R L^T` to a block of the grid, and from a potential there back.
+"""From changes of density `L R^T + R L^T` to a batch of the grid, and from a potential there back.
 
 With `K` AOs on a block, density matrices cost `K^2` a point, and a meta-GGA pays that four times.
-The `o` orbitals cost `K o`, whatever the functional.
+The `o` orbitals cost `K o`, whatever the functional. In here the first axis runs over the blocks.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 
-from otr_gpu.device.arrays import Array, add_at, column_dots, namespace, transposed, zeros
-from otr_gpu.surrogate.grid import Grid
+import numpy as np
 
-# A block's change of the density's variables, `(rows * channels, variables, points)`, to that of
+from otr_gpu.device.arrays import (
+    Array,
+    add_at,
+    column_dots,
+    indices_to_device,
+    namespace,
+    transposed,
+    zeros,
+)
+from otr_gpu.surrogate.grid import Grid
+from otr_gpu.surrogate.machines import CPU
+
+# A batch's change of the density's variables, `(rows * channels, variables, points)`, to that of
 # the weighted potential.
 Kernel = Callable[[Array], Array]
-# Where a block's share goes in the total, and that share.
+# Where each block's share goes in the total, and those shares.
 Share = tuple[Array, Array]
 
-# An elementwise pass takes as long as a matrix product with so many terms.
-_ELEMENTWISE = 6
 
-
-def matrix_work(reach: float, variables: int) -> float:
+def matrix_work(reach: float, variables: int, elementwise: float = CPU.elementwise) -> float:
     """The operations of a response, for each point and channel."""
     return reach * (
-        16 * reach + 28 * _ELEMENTWISE if variables > 4 else 4 * reach + 16 * _ELEMENTWISE
+        16 * reach + 28 * elementwise if variables > 4 else 4 * reach + 16 * elementwise
     )
 
 
-def orbital_work(reach: float, variables: int, orbitals: float) -> float:
-    return orbitals * min(variables, 4) * (6 * reach + 12 * _ELEMENTWISE)
+def orbital_work(
+    reach: float, variables: int, orbitals: float, elementwise: float = CPU.elementwise
+) -> float:
+    return orbitals * min(variables, 4) * (6 * reach + 12 * elementwise)
 
 
 def contraction(
@@ -40,62 +51,76 @@ def contraction(
     return (ByOrbitals if is_narrow and is_filled else ByMatrices)(variables, factors, right)
 
 
+class Matrices:
+    """A stack of so many symmetric AO matrices, as the blocks of a batch see them."""
+
+    def __init__(self, count: int, size: int, like: Array) -> None:
+        self._shape, self._like = (count, size, size), like
+        self._starts = indices_to_device(np.arange(count)[:, None] * size, like)
+
+    def positions(self, kept: Array) -> Array:
+        """Return `(blocks, elements)`: where each block's part lies in the flat stack."""
+        rows = (kept[:, None, :] + self._starts) * self._shape[1]
+        flat = rows[..., None] + kept[:, None, None, :]
+        return namespace(kept).reshape(flat, (kept.shape[0], -1))
+
+    def share(self, values: Array, positions: Array, potential: Array) -> Share:
+        """Return half of the matrices of a batch's weighted potentials."""
+        xp, (components, blocks, _, points) = namespace(values), values.shape
+        halved = xp.concat([potential[:, :1, :] / 2, potential[:, 1:components, :]], axis=1)
+        by_ao = xp.permute_dims(values, (1, 2, 0, 3))[:, None, ...]
+        weighted = column_dots(_by_block(halved, blocks)[:, :, None, ...], by_ao)
+        part = xp.reshape(weighted, (blocks, -1, points)) @ transposed(values[0, ...])
+        if potential.shape[1] > 4:
+            kinetic = _by_block(potential[:, 4:, :] / 4, blocks)
+            for axis in (1, 2, 3):
+                weighted = xp.reshape(kinetic * values[axis, :, None, ...], (blocks, -1, points))
+                part += weighted @ transposed(values[axis, ...])
+        return positions, xp.reshape(part, (blocks, -1))
+
+    def total(self, shares: Iterable[Share]) -> Array:
+        total = zeros((math.prod(self._shape),), like=self._like)
+        for positions, part in shares:
+            add_at(total, positions, part)
+        half = namespace(total).reshape(total, self._shape)
+        return half + transposed(half)
+
+
 class ByMatrices:
     def __init__(self, variables: int, factors: Sequence[Array], right: Sequence[Array]) -> None:
         xp, size = namespace(right[0]), right[0].shape[0]
         half = xp.stack([left @ part.T for left, part in zip(factors, right, strict=True)], axis=1)
-        self._densities = xp.reshape(half + transposed(half), (-1, size, size))
+        self._densities = xp.reshape(half + transposed(half), (-1,))
+        self._matrices = Matrices(half.shape[0] * len(right), size, like=self._densities)
         self._variables, self._right = variables, right
 
     def change(self, values: Array, kept: Array) -> Array:
-        xp, (_, size, points) = namespace(values), values.shape
-        local = xp.take(xp.take(self._densities, kept, axis=1), kept, axis=2)
-        local = xp.reshape(local, (-1, size))
-
-        def contracted(component: int, partners: Array) -> Array:
-            half = xp.reshape(local @ values[component, ...], (-1, 1, size, points))
-            return column_dots(half, partners)
-
-        result = contracted(0, values)
-        result[:, 1:, :] *= 2
-        if self._variables > 4:
-            tau = sum(contracted(axis, values[axis, ...]) for axis in (1, 2, 3))
-            result = xp.concat([result, tau / 2], axis=1)
-        return result
+        return self._change(values, self._matrices.positions(kept))
 
     def respond(self, values: Array, kept: Array, kernel: Kernel) -> Share:
-        return matrix_share(
-            values, kept, kernel(self.change(values, kept)), self._right[0].shape[0]
-        )
+        positions = self._matrices.positions(kept)
+        return self._matrices.share(values, positions, kernel(self._change(values, positions)))
 
     def total(self, shares: Iterable[Share]) -> list[Array]:
         """Return the potential applied to each channel's orbitals."""
-        matrices, channels = (
-            matrix_total(shares, self._densities.shape, self._densities),
-            len(self._right),
-        )
+        matrices, channels = self._matrices.total(shares), len(self._right)
         return [matrices[spin::channels, ...] @ part for spin, part in enumerate(self._right)]
 
+    def _change(self, values: Array, positions: Array) -> Array:
+        xp, (_, blocks, size, points) = namespace(values), values.shape
+        local = xp.take(self._densities, xp.reshape(positions, (-1,)))
+        local = xp.reshape(local, (blocks, -1, size))
 
-def matrix_share(values: Array, kept: Array, potential: Array, size: int) -> Share:
-    """Return half of the matrices of a block's weighted potentials."""
-    xp, (components, _, points) = namespace(values), values.shape
-    halved = xp.concat([potential[:, :1, :] / 2, potential[:, 1:components, :]], axis=1)
-    weighted = column_dots(halved[:, None, ...], xp.permute_dims(values, (1, 0, 2)))
-    part = xp.reshape(weighted, (-1, points)) @ values[0, ...].T
-    for axis in (1, 2, 3) if potential.shape[1] > 4 else ():
-        weighted = (potential[:, 4:, :] / 4) * values[axis, ...]
-        part += xp.reshape(weighted, (-1, points)) @ values[axis, ...].T
-    rows = xp.concat([kept + matrix * size for matrix in range(potential.shape[0])])
-    return xp.reshape(rows[:, None] * size + kept, (-1,)), xp.reshape(part, (-1,))
+        def contracted(component: int, partners: slice) -> Array:
+            half = xp.reshape(local @ values[component, ...], (blocks, -1, 1, size, points))
+            return column_dots(half, xp.permute_dims(values[partners, None, ...], (2, 1, 0, 3, 4)))
 
-
-def matrix_total(shares: Iterable[Share], shape: Sequence[int], like: Array) -> Array:
-    total = zeros((shape[0] * shape[1] * shape[2],), like=like)
-    for positions, part in shares:
-        add_at(total, positions, part)
-    half = namespace(like).reshape(total, tuple(shape))
-    return half + transposed(half)
+        result = contracted(0, slice(None))
+        result[:, :, 1:, :] *= 2
+        if self._variables > 4:
+            x, y, z = (contracted(axis, slice(axis, axis + 1)) for axis in (1, 2, 3))
+            result = xp.concat([result, (x + y + z) / 2], axis=2)
+        return _joined(result)
 
 
 class ByOrbitals:
@@ -105,30 +130,36 @@ class ByOrbitals:
         self._widths = [part.shape[1] for part in right]
         # For each channel, its orbitals and then each row's factors: one product serves all.
         stacks = [xp.concat([r[None, ...], left]) for left, r in zip(factors, right, strict=True)]
-        self._stack = xp.concat([xp.reshape(transposed(part), (-1, size)) for part in stacks])
+        columns = [xp.reshape(xp.permute_dims(part, (1, 0, 2)), (size, -1)) for part in stacks]
+        self._stack = xp.concat(columns, axis=1)
 
     def change(self, values: Array, kept: Array) -> Array:
         return self._change(self._on_points(values, kept))
 
     def respond(self, values: Array, kept: Array, kernel: Kernel) -> Share:
-        xp, channels, points = namespace(values), self._on_points(values, kept), values.shape[2]
-        potentials, parts = kernel(self._change(channels)), []
+        xp, (components, blocks, _, points) = namespace(values), values.shape
+        channels, parts = self._on_points(values, kept), []
+        potentials = _by_block(kernel(self._change(channels)), blocks)
+
+        def back(component: int, weighted: Array) -> Array:
+            return values[component, ...] @ transposed(xp.reshape(weighted, (blocks, -1, points)))
+
         for spin, (orbitals, _) in enumerate(channels):
-            potential, components = potentials[spin :: len(channels), ...], values.shape[0]
-            by_orbital = xp.permute_dims(orbitals, (1, 0, 2))
-            weighted = column_dots(potential[:, None, :components, :], by_orbital)
-            part = values[0, ...] @ xp.reshape(weighted, (-1, points)).T
+            potential = potentials[:, spin :: len(channels), ...]
+            by_orbital = xp.permute_dims(orbitals, (0, 2, 1, 3))[:, None, ...]
+            part = back(0, column_dots(potential[:, :, None, :components, :], by_orbital))
+            kinetic = potential[:, :, 4:, :] / 2 if self._variables > 4 else None
             for axis in range(1, components):
-                weighted = potential[:, axis : axis + 1, :] * orbitals[0, ...]
-                if self._variables > 4:
-                    weighted += (potential[:, 4:, :] / 2) * orbitals[axis, ...]
-                part += values[axis, ...] @ xp.reshape(weighted, (-1, points)).T
+                weighted = potential[:, :, axis : axis + 1, :] * orbitals[:, :1, ...]
+                if kinetic is not None:
+                    weighted += kinetic * orbitals[:, axis : axis + 1, ...]
+                part += back(axis, weighted)
             parts.append(part)
-        return kept, xp.concat(parts, axis=1)
+        return kept, xp.concat(parts, axis=2)
 
     def total(self, shares: Iterable[Share]) -> list[Array]:
         """Return the potential applied to each channel's orbitals."""
-        xp, size, rows = namespace(self._stack), self._stack.shape[1], self._rows
+        xp, size, rows = namespace(self._stack), self._stack.shape[0], self._rows
         total, results, start = zeros((size, rows * sum(self._widths)), like=self._stack), [], 0
         for kept, part in shares:
             add_at(total, kept, part)
@@ -139,25 +170,42 @@ class ByOrbitals:
         return results
 
     def _on_points(self, values: Array, kept: Array) -> list[tuple[Array, Array]]:
-        """Return each channel's `(components, o, points)` orbitals, and its factors by row."""
-        xp, (components, _, points) = namespace(values), values.shape
-        together, channels, start = xp.take(self._stack, kept, axis=1) @ values, [], 0
+        """Return each channel's `(blocks, components, o, points)` orbitals, and its factors."""
+        xp, (components, blocks, size, points) = namespace(values), values.shape
+        local = xp.reshape(
+            xp.take(self._stack, xp.reshape(kept, (-1,)), axis=0), (blocks, size, -1)
+        )
+        together = xp.permute_dims(transposed(local) @ values, (1, 0, 2, 3))
+        channels, start = [], 0
         for width in self._widths:
             stop = start + (1 + self._rows) * width
-            own = xp.reshape(together[:, start:stop, :], (components, -1, width, points))
-            channels.append((own[:, 0, ...], own[:, 1:, ...]))
+            own = xp.reshape(together[:, :, start:stop, :], (blocks, components, -1, width, points))
+            channels.append((own[:, :, 0, ...], own[:, :, 1:, ...]))
             start = stop
         return channels
 
     def _change(self, channels: Sequence[tuple[Array, Array]]) -> Array:
         xp, results = namespace(self._stack), []
         for orbitals, moved in channels:
-            result = 2 * column_dots(moved, orbitals[0, ...])
+            result = 2 * column_dots(moved, orbitals[:, :1, None, ...])
             if self._variables > 1:
-                slopes = orbitals[1:, None, ...]
-                result[1:, ...] += 2 * column_dots(moved[0, ...], slopes)
+                slopes = orbitals[:, 1:, None, ...]
+                result[:, 1:, ...] += 2 * column_dots(moved[:, :1, ...], slopes)
                 if self._variables > 4:
-                    tau = xp.sum(column_dots(moved[1:, ...], slopes), axis=0, keepdims=True)
-                    result = xp.concat([result, tau])
-            results.append(xp.permute_dims(result, (1, 0, 2)))
-        return xp.reshape(xp.stack(results, axis=1), (-1, *results[0].shape[1:]))
+                    tau = xp.sum(column_dots(moved[:, 1:, ...], slopes), axis=1, keepdims=True)
+                    result = xp.concat([result, tau], axis=1)
+            results.append(xp.permute_dims(result, (0, 2, 1, 3)))
+        blocks, _, variables, points = results[0].shape
+        return _joined(xp.reshape(xp.stack(results, axis=2), (blocks, -1, variables, points)))
+
+
+def _by_block(on_points: Array, blocks: int) -> Array:
+    """Turn `(rows, variables, points)` into `(blocks, rows, variables, points of a block)`."""
+    xp = namespace(on_points)
+    return xp.permute_dims(xp.reshape(on_points, (*on_points.shape[:2], blocks, -1)), (2, 0, 1, 3))
+
+
+def _joined(by_block: Array) -> Array:
+    """The inverse of `_by_block`."""
+    xp = namespace(by_block)
+    return xp.reshape(xp.permute_dims(by_block, (1, 2, 0, 3)), (*by_block.shape[1:3], -1))

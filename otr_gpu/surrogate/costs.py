@@ -1,26 +1,19 @@
 """What a run costs with each form of the surrogate, and with none.
 
 Operations are those of a float32 matrix product; one in float64 counts twice, and integrals count
-by their time beside such a product. The constants are from a CPU, and need only rank the forms.
+by their time beside such a product. The constants, in `machines.py`, need only rank the forms.
 """
 
 from dataclasses import dataclass
 from enum import Enum
 
+from otr_gpu.surrogate import launches
 from otr_gpu.surrogate.contractions import matrix_work, orbital_work
-from otr_gpu.surrogate.grid import BLOCK_SIZE
-from otr_gpu.surrogate.interpolation import TILE_SIZE
 from otr_gpu.surrogate.job import Integrals, Job, Size
-from otr_gpu.surrogate.pairs import STRIP_HEIGHT
+from otr_gpu.surrogate.machines import CPU, SMALLEST_BLOCK, SMALLEST_TILE, Batches
 from otr_gpu.surrogate.points import CANDIDATES, NEIGHBOURS
 
-_FOUR_CENTRE, _THREE_CENTRE = 1800, 2500  # per integral computed
-_STORED_INTEGRAL = 150  # per integral and density digested
-_AO_VALUE = 2500  # per AO and grid point, with its gradient and the functional
-_CALL = 3e7  # the interpreter's share of any one product
-_SET_UP = 4e9  # reading basis sets, building a grid
-
-_VV10_PAIR = 300  # per pair of points
+_STORED_INTEGRAL = 1 / 12  # of the cost of computing it, per density digested
 
 # The points and products of a typical run on its cheapest level, with the stability check. Soft
 # modes bring a second descent, and longer solves.
@@ -52,50 +45,75 @@ class Design:
     exact_builds: float = 0.0
 
 
-def operations(job: Job, design: Design, cached: float = 1.0) -> float:
+def operations(job: Job, design: Design, batches: Batches, cached: float = 1.0) -> float:
     """Estimate a whole run, given the share of the grid's AO values that is `cached`."""
     exact, (points, products) = exact_build(job), _SOFT_WORK if job.is_soft else _USUAL_WORK
     if design.form is Form.NONE:
         return (points + products) * exact
+    machine = job.machine
     set_up, point, product = (_tensor if design.form is Form.TENSOR else _contracted)(job, design)
-    on_grid = _on_grid(job, job.functional_points) + 2 * _CALL * bool(job.variables)
-    values = job.functional_points * job.reach * _AO_VALUE * bool(job.variables)
-    on_grid += (1 - cached) * values + _VV10_PAIR * job.vv10_points**2
-    cheap = points * (point + 2 * on_grid) + products * (product + on_grid + _CALL)
+    on_grid = _on_grid(job, job.functional_points, job.reach)
+    on_grid += 2 * machine.call * bool(job.variables)
+    values = job.functional_points * job.reach * machine.ao_value * bool(job.variables)
+    on_grid += (1 - cached) * values + machine.vv10_pair * job.vv10_points**2
+    cheap = points * (point + 2 * on_grid) + products * (product + on_grid + machine.call)
+    counts = launch_counts(job, design, batches, cached) + launches.of_solver(job)
+    set_up += machine.launch * counts.set_up
+    cheap += machine.launch * (points * counts.point + products * counts.product)
     verdict = _exact_verdict(job) * (job.has_rough_kernel or job.is_soft)
     if job.is_soft and design.form is Form.HYPERCONTRACTED:
         cheap, verdict = _SOFT_PENALTY * cheap, 2 * verdict
     builds = design.exact_builds + job.extra_builds
-    return _SET_UP + set_up + values + cheap + builds * exact + verdict
+    return machine.set_up + set_up + values + cheap + builds * exact + verdict
+
+
+def launch_counts(
+    job: Job, design: Design, batches: Batches, cached: float = 1.0
+) -> launches.Launches:
+    if design.form is Form.TENSOR:
+        term = launches.of_tensor(job, chunk_depth(job, batches))
+    else:
+        points = design.points * job.size.functions
+        term = launches.of_hypercontraction(job, batches, points, min(points, NEAR_POINTS))
+    return term + launches.of_functional(job, batches, cached)
+
+
+def chunk_depth(job: Job, batches: Batches) -> int:
+    """The fitting functions of the tensor that are transformed at once."""
+    return batches.rows(job.size.components * job.size.functions * _columns(job))
 
 
 def _exact_verdict(job: Job) -> float:
     """Where the surrogate may not give it. Our own products evaluate the AOs only once."""
     if not job.has_own_response:
         return _EXACT_VERDICT * exact_build(job)
-    values = job.own_grid_points * bool(job.variables) * job.reach * _AO_VALUE
+    values = job.own_grid_points * bool(job.variables) * job.reach * job.machine.ao_value
     product = (exact_build(job) - values) / (2 if job.integrals is Integrals.FITTED else 1)
     return values + (_EXACT_VERDICT - 2) * product
 
 
 def exact_build(job: Job) -> float:
     """One Fock build of the user's own object, without the integrals that it computes once."""
-    size = job.size
-    densities = size.matrix / size.functions**2
+    size, machine = job.size, job.machine
+    digested = _STORED_INTEGRAL * size.matrix / size.functions**2
     kernels = 2 if job.exchange.omega else 1
     if job.integrals is Integrals.FITTED:
         per_function = 4 * size.functions**2 * _columns(job) * bool(job.exchange) * kernels
         two_electron = 2.0 * job.own_fitting_functions * (per_function + 20 * size.functions**2)
+        if machine.whole_integrals and not job.exchange:
+            two_electron = job.own_fitting_functions * job.pairs * machine.three_centre
     else:
-        direct = job.pairs**2 / 8 * (_FOUR_CENTRE + _STORED_INTEGRAL * densities)
-        stored = size.functions**4 / 8 * _STORED_INTEGRAL * densities
+        direct = job.pairs**2 / 8 * machine.four_centre * (1 + digested)
+        stored = size.functions**4 / 8 * machine.four_centre * digested
         first = stored if job.integrals is Integrals.STORED else direct
         two_electron = first + (kernels - 1) * direct
     points = job.own_grid_points * bool(job.variables)
-    on_grid = 2 * _on_grid(job, points) + points * job.reach * _AO_VALUE
+    reach = min(machine.own_reach * job.reach, size.functions)
+    on_grid = 2 * _on_grid(job, points, reach) + points * reach * machine.ao_value
+    on_grid += machine.own_vv10_pair * job.own_vv10_points**2
     # A cavity's charges meet each pair of AOs twice: for their potential, and for its matrix.
-    solvent = job.cavity_points * job.pairs * _THREE_CENTRE * 2
-    return two_electron + on_grid + _VV10_PAIR * job.own_vv10_points**2 + solvent + _CALL
+    solvent = job.cavity_points * job.pairs * machine.three_centre * 2
+    return two_electron + on_grid + solvent + machine.call + machine.launch * launches.of_build(job)
 
 
 def optimizer_bytes(size: Size, design: Design, vectors: int) -> float:
@@ -104,39 +122,46 @@ def optimizer_bytes(size: Size, design: Design, vectors: int) -> float:
     return 8 * (matrices * size.matrix + (2 * vectors + _SPARE_VECTORS) * size.parameters)
 
 
-def surrogate_bytes(job: Job, design: Design) -> tuple[float, float]:
+def surrogate_bytes(job: Job, design: Design, batches: Batches) -> tuple[float, float]:
     """Return the peak of the set-up, and what stays through the run without the grid's cache."""
     if design.form is Form.NONE:
         return 0, 0
     size, fitting = job.size, job.fitting_functions
     functions, columns = size.functions, _columns(job)
     # A block's AO values in both precisions.
-    grid = job.workers * BLOCK_SIZE * 64 * job.reach + kernel_bytes(job, job.functional_points)
-    whitening = 40 * fitting**2
+    grid = job.workers * SMALLEST_BLOCK * 64 * job.reach + kernel_bytes(job, job.functional_points)
+    # The cavity is solved beside the whitening alone, for the potentials of all fitting functions.
+    surface = job.coarse_cavity_points
+    cavity = 8 * (job.cavity_matrices * surface**2 + 4 * surface * fitting + 2 * fitting**2)
+    whitening = max(40 * fitting**2, cavity)
     if design.form is Form.TENSOR:
         fitting = round(fitting * (1 + _SOLVENT_ROWS * job.is_solvated))
-        tensor = 4 * fitting * job.pairs
-        integrals = functions**2 if job.whole_integrals else job.workers * (2 * STRIP_HEIGHT) ** 2
+        tensor = 4 * fitting * job.tensor_pairs
+        tiles = job.workers * (2 * job.strip_height) ** 2
+        integrals = functions**2 if job.machine.whole_integrals else tiles
         set_up: float = max(whitening, tensor + 8 * fitting**2 + 24 * fitting * integrals)
         # A Hessian product caches the tensor with one and with both of its indices occupied.
         cached = 4 * (fitting + 256 * job.workers) * columns * (functions + max(size.occupied))
-        return set_up + 16 * size.matrix, tensor + cached + grid * bool(job.variables)
+        resident = tensor + cached + grid * bool(job.variables)
+        return set_up + 16 * size.matrix, resident + batches.bytes
     points = design.points * functions
-    tile = min(TILE_SIZE, points)
+    tile = max(min(SMALLEST_TILE, points), batches.tile(points))
     fit, square = 4 * points * fitting, 2 * points * (points + tile)
     fit += 4 * fitting**2 * job.is_solvated
     values = 4 * points * functions
     choosing = 2 * values + 40 * (CANDIDATES + NEIGHBOURS) ** 2
     fitting_peak = fit + 2 * values + max(square, 4 * fitting**2) + 16 * tile * (fitting + tile)
+    fitting_peak += 4 * fitting**2 * bool(job.exchange.omega) + batches.bytes
     set_up = max(whitening, choosing, fitting_peak) + grid + 48 * size.matrix
     # The products with a Fock matrix's worth of columns are the largest temporaries.
     values *= size.components**2 * (3 + 2 * size.is_complex)
-    return set_up, fit + square * bool(job.exchange) + values + grid * bool(job.variables)
+    resident = fit + square * bool(job.exchange) + values + grid * bool(job.variables)
+    return set_up, resident + batches.bytes
 
 
 def kernel_bytes(job: Job, points: int) -> float:
     """The densities, potentials and kernel of a few Points, on a grid of so many points."""
-    width = max(len(job.size.occupied), job.size.components) * job.variables
+    width = job.size.channels * job.variables
     return points * (64 + 16 * width * (width + 6))
 
 
@@ -151,22 +176,24 @@ def _columns(job: Job) -> int:
     return sum(size.occupied) * size.components * (1 + size.is_complex)
 
 
-def _on_grid(job: Job, points: int) -> float:
+def _on_grid(job: Job, points: int, reach: float) -> float:
     """From a change of density to a grid and back."""
-    channels = max(len(job.size.occupied), job.size.components) * bool(job.variables)
-    by_orbitals = orbital_work(job.reach, job.variables, _columns(job) / max(channels, 1))
-    return channels * points * min(matrix_work(job.reach, job.variables), by_orbitals)
+    channels = job.size.channels * bool(job.variables)
+    orbitals, elementwise = _columns(job) / max(channels, 1), job.machine.elementwise
+    by_orbitals = orbital_work(reach, job.variables, orbitals, elementwise)
+    return channels * points * min(matrix_work(reach, job.variables, elementwise), by_orbitals)
 
 
 def _tensor(job: Job, _: Design) -> tuple[float, float, float]:
     """Return the operations of the set-up, of one point and of one Hessian product."""
     size, fitting, columns = job.size, job.fitting_functions, _columns(job)
-    set_up = job.pairs / 2 * fitting * (_THREE_CENTRE + 4 * fitting)
-    transform = 2 * fitting * job.pairs * columns
+    pairs = job.tensor_pairs
+    set_up = pairs / 2 * fitting * (job.machine.three_centre + 4 * fitting)
+    transform = 2 * fitting * pairs * columns
     occupied = max(size.occupied) * (1 + size.is_complex)
     cached = fitting * size.functions * columns
     if not job.exchange:
-        return set_up, transform + 40 * fitting * job.pairs, 40 * cached
+        return set_up, transform + 40 * fitting * pairs, 40 * cached
     point = 3 * transform + 2 * cached * size.functions * size.components * (1 + size.is_complex)
     return set_up, point, transform + cached * (6 * occupied + 100)
 
@@ -179,7 +206,7 @@ def _contracted(job: Job, design: Design) -> tuple[float, float, float]:
     set_up += job.grid_points * (
         2 * min(points, NEAR_POINTS) * (fitting + job.reach) + 600 * fitting
     )
-    set_up += 6 * _SET_UP + job.pairs * fitting * _THREE_CENTRE / 4 + 6 * fitting**3
+    set_up += 6 * CPU.set_up + job.pairs * fitting * job.machine.three_centre / 4 + 6 * fitting**3
     set_up += points**2 * (points / 3 + size.functions + 3 * fitting) + 2 * points * fitting**2
     complexity = size.components * (1 + size.is_complex)
     exchange = complexity * points**2 * bool(job.exchange)

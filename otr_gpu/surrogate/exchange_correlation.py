@@ -1,4 +1,4 @@
-"""Exchange-correlation on a grid, block by block.
+"""Exchange-correlation on a grid, batch by batch.
 
 The density's variables are `rho` (LDA), with its gradient (GGA), and with `tau` (meta-GGA): 1, 4
 or 5 of them. A block sees only the AOs that reach it, so the work grows linearly with size.
@@ -13,8 +13,8 @@ from otr_gpu.device.arrays import Array, column_dots, fetch, namespace, spans
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
 from otr_gpu.scf.fock import Response
-from otr_gpu.surrogate.contractions import contraction, matrix_share, matrix_total
-from otr_gpu.surrogate.grid import BLOCK_SIZE, Grid, GridBlock
+from otr_gpu.surrogate.contractions import Matrices, contraction
+from otr_gpu.surrogate.grid import Grid, GridBatch
 from otr_gpu.surrogate.model import Change
 
 # In empty space the derivatives overflow float32, and the density may be round-off.
@@ -53,12 +53,14 @@ class GridTerm:
         first_order = 2 / len(left) * xp.sum(state.potential * change, axis=(0, 1))
         remainder = grid.weights @ (new.energy_density - state.energy_density - first_order)
         weighted = single((new.potential - state.potential) * grid.weights, DENORMAL_GUARD)
+        matrices = Matrices(len(left), size, like=weighted)
 
-        def share(block: GridBlock, values: Array) -> tuple[Array, Array]:
-            return matrix_share(values, block.kept, weighted[..., block.span], size)
+        def share(batch: GridBatch, values: Array) -> tuple[Array, Array]:
+            return matrices.share(values, matrices.positions(batch.kept), weighted[..., batch.span])
 
-        matrices = matrix_total(self._mapped(share, len(left)), (len(left), size, size), weighted)
-        return Change(matrices, float(fetch(remainder)[0]), new)
+        return Change(
+            matrices.total(self._mapped(share, len(left))), float(fetch(remainder)[0]), new
+        )
 
     def density_of(self, occupied: Sequence[Array]) -> GridDensity:
         """Return all that `response` needs, without the potential."""
@@ -73,8 +75,8 @@ class GridTerm:
                 kernel_for(factors),
             )
 
-            def share(block: GridBlock, values: Array) -> tuple[Array, Array]:
-                return way.respond(values, block.kept, partial(kernel, block.span))
+            def share(batch: GridBatch, values: Array) -> tuple[Array, Array]:
+                return way.respond(values, batch.kept, partial(kernel, batch.span))
 
             return way.total(self._mapped(share, len(factors) * factors[0].shape[0]))
 
@@ -95,7 +97,7 @@ class GridTerm:
         )
         parts = [
             single(self._functional(density[..., span], 2)[1] * weights[span], DENORMAL_GUARD)
-            for span in spans(weights.shape[0], _KERNEL_POINTS)
+            for span in spans(weights.shape[0], self.grid.sizes.rows(2 * width**2, _KERNEL_POINTS))
         ]
         kernel = xp.reshape(xp.concat(parts, axis=-1), (width, width, -1))
 
@@ -108,7 +110,7 @@ class GridTerm:
     def _change(self, factors: Sequence[Array], right: Sequence[Array]) -> Array:
         """Return `(rows * channels, variables, points)` on all of the grid, in float64."""
         xp, way = namespace(right[0]), contraction(self.grid, self.variables, factors, right)
-        parts = self._mapped(lambda block, values: way.change(values, block.kept), len(right))
+        parts = self._mapped(lambda batch, values: way.change(values, batch.kept), len(right))
         return xp.astype(xp.concat(list(parts), axis=2), xp.float64)
 
     def _functional(self, density: Array, order: int) -> tuple[Array, Array]:
@@ -126,11 +128,11 @@ class GridTerm:
             derivative *= present[:, :, None, None, :] * (2 / channels)
         return terms[0] * xp.sum(density[:, 0, :], axis=0), derivative
 
-    def _mapped(self, task: Callable[[GridBlock, Array], Any], densities: int) -> Iterator[Any]:
-        """Call `task` with each block and its AO values."""
-        grid, work = self.grid, 4 * BLOCK_SIZE * self.grid.reach**2 * densities
+    def _mapped(self, task: Callable[[GridBatch, Array], Any], densities: int) -> Iterator[Any]:
+        """Call `task` with each batch and its AO values."""
+        grid, work = self.grid, 4 * self.grid.block * self.grid.reach**2 * densities
 
-        def with_values(block: GridBlock) -> Any:
-            return task(block, grid.values(block, gradients=self.variables > 1))
+        def with_values(batch: GridBatch) -> Any:
+            return task(batch, grid.values(batch, gradients=self.variables > 1))
 
-        return mapped(with_values, grid.blocks, grid.weights, work)
+        return mapped(with_values, grid.batches, grid.weights, work)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from otr_gpu.device.arrays import Array, identity, namespace, zeros
+from otr_gpu.device.arrays import Array, identity, namespace
 from otr_gpu.surrogate.provider import IntegralProvider
 
 
@@ -18,20 +18,22 @@ class ExactExchange:
         return bool(self.short_range or (self.omega and self.long_range))
 
 
-def whitened(host: IntegralProvider, exchange: ExactExchange, ridge: float) -> tuple[Array, Array]:
-    """Return combinations of fitting functions as rows, and each one's share of exchange.
-
-    They are orthonormal in the Coulomb metric, raised by a relative `ridge`, and orthogonal in the
-    long-range one. What a Coulomb fit misses is too fine for the long-range kernel to see, so range
-    separation needs no fit of its own.
-    """
+def whitening_of(host: IntegralProvider, ridge: float) -> Array:
+    """Return rows that are orthonormal in the Coulomb metric, raised by a relative `ridge`."""
     metric = host.fitting_metric()
     xp, size = namespace(metric), metric.shape[0]
     metric = metric + identity(size, like=metric) * (ridge * xp.linalg.diagonal(metric))
     metric = xp.linalg.cholesky(metric)
-    rows = xp.linalg.inv(metric)
-    del metric
-    if not exchange.omega:
-        return rows, zeros((size,), like=rows) + exchange.short_range
-    far, turn = xp.linalg.eigh(rows @ host.fitting_metric(exchange.omega) @ rows.T)
-    return turn.T @ rows, exchange.short_range + (exchange.long_range - exchange.short_range) * far
+    return xp.linalg.inv(metric)
+
+
+def exchange_kernel(host: IntegralProvider, exchange: ExactExchange, whitening: Array) -> Array:
+    """Return the kernel of range-separated exchange between the whitened fitting functions.
+
+    What a Coulomb fit misses is too fine for the long-range kernel to see, so that needs no fit of
+    its own.
+    """
+    kernel = whitening @ host.fitting_metric(exchange.omega) @ whitening.T
+    kernel *= exchange.long_range - exchange.short_range
+    kernel += exchange.short_range * identity(kernel.shape[0], like=kernel)
+    return kernel

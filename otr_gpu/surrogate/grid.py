@@ -1,6 +1,10 @@
-"""A grid, in blocks of nearby points that each know the AOs that reach them."""
+"""A grid, in blocks of nearby points that each know the AOs that reach them.
+
+All blocks have the same number of points, so that those with about as many AOs can form a batch.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,90 +15,120 @@ from otr_gpu.device.arrays import (
     HostArray,
     indices_to_device,
     namespace,
+    spans,
     to_device,
     to_host,
+    zeros,
 )
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
+from otr_gpu.surrogate.machines import Batches
 from otr_gpu.surrogate.provider import Geometry, IntegralProvider, Quadrature
 
-BLOCK_SIZE = 1024
 _NEGLIGIBLE_WEIGHT = 1e-9  # in magnitude: pruned grids have negative weights, which are needed
 _BLOCK_RADIUS = 2.0  # bohr, roughly
 _NEGLIGIBLE_SHELL = 1e-4  # as a block's contribution to the norm of each of its AOs
 _EXACT_WEIGHT, _EXACT_SHELL = 1e-14, 1e-7
+_PREFACTOR = (
+    1e6  # bounds what a norm, a power of the distance and a volume add to a Gaussian's tail
+)
 _DENORMAL_GUARD = 1e-12
 
 
 @dataclass(frozen=True)
-class GridBlock:
-    """`kept` lists the AOs of `shells`. `cached` is what `Grid.values` would compute."""
+class GridBatch:
+    """`shells` has those of each block, and `kept` a row with their AOs.
+
+    Other AOs fill the rows up, and count as zero. `cached` is what `Grid.values` would compute.
+    """
 
     span: slice
-    shells: HostArray
+    shells: list[HostArray]
     kept: Array
     cached: Array | None = None
 
 
 @dataclass(frozen=True)
 class Grid:
+    """`block` is the number of points in each, and `sizes` are those that the plan allows."""
+
     host: IntegralProvider
     points: Array
     weights: Array
-    blocks: list[GridBlock]
+    block: int
+    batches: list[GridBatch]
+    sizes: Batches
 
     @classmethod
-    def of(cls, host: IntegralProvider, quadrature: Quadrature, is_exact: bool = False) -> "Grid":
+    def of(
+        cls, host: IntegralProvider, quadrature: Quadrature, sizes: Batches, is_exact: bool = False
+    ) -> "Grid":
         """One that `is_exact` leaves out so little that it gives the host's own Hessian."""
         weight, shell = (
             (_EXACT_WEIGHT, _EXACT_SHELL) if is_exact else (_NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_SHELL)
         )
-        like, xp, offsets = host.overlap, namespace(host.overlap), host.geometry.shell_offsets
+        like, geometry = host.overlap, host.geometry
         relevant = np.flatnonzero(np.abs(quadrature.weights) > weight)
-        groups = _neighbourhoods(quadrature.points, relevant)
-        order = np.concatenate(groups)
-        points, weights = (
-            to_device(a[order], like) for a in (quadrature.points, quadrature.weights)
-        )
-        stops = np.cumsum([len(group) for group in groups]).tolist()
-
-        def block(span: slice) -> GridBlock:
-            values = host.ao_values(points[span, :], gradients=False)[0, ...]
-            squares = to_host((values * values) @ xp.abs(weights[span]))
-            largest = np.maximum.reduceat(squares, offsets[:-1])
-            matters = largest >= min(shell**2, largest.max())
-            kept = np.flatnonzero(np.repeat(matters, np.diff(offsets)))
-            return GridBlock(span, np.flatnonzero(matters), indices_to_device(kept, like))
-
-        spans = [slice(stop - len(group), stop) for group, stop in zip(groups, stops, strict=True)]
-        return cls(host, points, weights, list(mapped(block, spans, like)))
+        most = sizes.block(len(relevant), len(geometry.positions))
+        groups = _neighbourhoods(quadrature.points, relevant, most)
+        block = max(map(len, groups))
+        members = np.array([np.resize(group, block) for group in groups])
+        is_own = np.arange(block) < np.array([len(group) for group in groups])[:, None]
+        points, weights = quadrature.points[members], quadrature.weights[members] * is_own
+        matters = _significant_shells(host, points, weights, shell, sizes)
+        reaches = np.repeat(matters, np.diff(geometry.shell_offsets), axis=1)
+        order = np.argsort(-reaches.sum(axis=1), kind="stable")
+        batches, start = [], 0
+        while start < len(order):
+            width = int(reaches[order[start]].sum())
+            chosen = order[start : start + max(sizes.grid_values // (width * block), 1)]
+            kept = np.argsort(~reaches[chosen], axis=1, kind="stable")[:, :width]
+            span = slice(start * block, (start := start + len(chosen)) * block)
+            shells = [np.flatnonzero(row) for row in matters[chosen]]
+            batches.append(GridBatch(span, shells, indices_to_device(kept, like)))
+        points, weights = points[order].reshape(-1, 3), weights[order].ravel()
+        return cls(host, to_device(points, like), to_device(weights, like), block, batches, sizes)
 
     @cached_property
     def reach(self) -> float:
         """The typical number of AOs on a block."""
-        return float(np.sqrt(np.mean([block.kept.shape[0] ** 2 for block in self.blocks])))
+        blocks, widths = np.array([batch.kept.shape for batch in self.batches]).T
+        return float(np.sqrt(np.average(widths**2, weights=blocks)))
 
     @property
     def cached_bytes(self) -> int:
-        return sum(4 * math.prod(b.cached.shape) for b in self.blocks if b.cached is not None)
+        return sum(4 * math.prod(b.cached.shape) for b in self.batches if b.cached is not None)
 
-    def values(self, block: GridBlock, gradients: bool) -> Array:
-        """Return `(1 or 4, kept AOs, points)` in single precision."""
-        if block.cached is not None:
-            return block.cached
-        values = self.host.ao_values(self.points[block.span, :], gradients, block.shells)
+    def blocks_of(self, span: slice) -> Iterator[slice]:
+        return (
+            slice(first, first + self.block) for first in range(span.start, span.stop, self.block)
+        )
+
+    def values(self, batch: GridBatch, gradients: bool) -> Array:
+        """Return `(1 or 4, blocks, kept AOs, points)` in single precision."""
+        if batch.cached is not None:
+            return batch.cached
+        parts = (
+            self.host.ao_values(self.points[span, :], gradients, shells)
+            for span, shells in zip(self.blocks_of(batch.span), batch.shells, strict=True)
+        )
+        if len(batch.shells) == 1:
+            return single(next(parts)[:, None, ...], _DENORMAL_GUARD)
+        values = zeros((4 if gradients else 1, *batch.kept.shape, self.block), like=self.points)
+        for number, part in enumerate(parts):
+            values[:, number, : part.shape[1], :] = part
         return single(values, _DENORMAL_GUARD)
 
     def caching(self, gradients: bool, budget: float) -> "Grid":
-        """Return this grid with the values of as many blocks as fit in `budget` bytes."""
-        sizes = [(b.span.stop - b.span.start) * b.kept.shape[0] for b in self.blocks]
+        """Return this grid with the values of as many batches as fit in `budget` bytes."""
+        sizes = [self.block * math.prod(batch.kept.shape) for batch in self.batches]
         count = int((np.cumsum(sizes) * (16 if gradients else 4) <= budget).sum())
 
-        def filled(block: GridBlock) -> GridBlock:
-            return replace(block, cached=self.values(block, gradients))
+        def filled(batch: GridBatch) -> GridBatch:
+            return replace(batch, cached=self.values(batch, gradients))
 
-        cached = mapped(filled, self.blocks[:count], self.points)
-        return replace(self, blocks=[*cached, *self.blocks[count:]])
+        cached = mapped(filled, self.batches[:count], self.points)
+        return replace(self, batches=[*cached, *self.batches[count:]])
 
 
 def typical_reach(geometry: Geometry) -> int:
@@ -105,12 +139,39 @@ def typical_reach(geometry: Geometry) -> int:
     return int(np.mean([widths[distance < extents].sum() for distance in distances]))
 
 
-def _neighbourhoods(points: HostArray, members: HostArray) -> list[HostArray]:
+def _significant_shells(
+    host: IntegralProvider, points: HostArray, weights: HostArray, least: float, sizes: Batches
+) -> HostArray:
+    """Return a row for each block of `(blocks, points)`, which marks at least one shell."""
+    like, geometry, (blocks, block) = host.overlap, host.geometry, weights.shape
+    xp, widths = namespace(like), np.diff(geometry.shell_offsets)
+    centres = geometry.positions[geometry.shell_atoms]
+
+    def marked(run: slice) -> HostArray:
+        own = points[run].reshape(-1, 3)
+        squares = ((centres - np.clip(centres, own.min(axis=0), own.max(axis=0))) ** 2).sum(axis=1)
+        decay = squares * geometry.smallest_exponents
+        near = np.flatnonzero(decay <= max(np.log(_PREFACTOR / least), decay.min()))
+        values = host.ao_values(to_device(own, like), False, near)[0, ...]
+        values = values * values
+        values *= to_device(np.abs(weights[run]).ravel(), like)
+        norms = to_host(xp.sum(xp.reshape(values, (values.shape[0], -1, block)), axis=2))
+        largest = np.full((len(widths), norms.shape[1]), -1.0)
+        largest[near] = np.maximum.reduceat(norms, np.cumsum(widths[near]) - widths[near])
+        return (largest >= np.minimum(least**2, largest.max(axis=0))).T
+
+    runs = spans(blocks, sizes.rows(2 * block * like.shape[0], least=1))
+    return np.concatenate(list(mapped(marked, runs, like)))
+
+
+def _neighbourhoods(points: HostArray, members: HostArray, most: int) -> list[HostArray]:
     """Cut across the widest direction until each part is a block."""
-    blocks = -(-len(members) // BLOCK_SIZE)
+    blocks = -(-len(members) // most)
     if blocks < 2:
         return [members]
     axis = points[members].std(axis=0).argmax()
     members = members[np.argsort(points[members, axis], kind="stable")]
     cut = len(members) * (blocks // 2) // blocks
-    return _neighbourhoods(points, members[:cut]) + _neighbourhoods(points, members[cut:])
+    return [
+        part for half in np.split(members, [cut]) for part in _neighbourhoods(points, half, most)
+    ]

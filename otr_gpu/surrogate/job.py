@@ -5,6 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from otr_gpu.surrogate.fitting import ExactExchange
+from otr_gpu.surrogate.machines import CPU, SMALLEST_STRIP, Machine
 
 
 class Integrals(Enum):
@@ -32,6 +33,11 @@ class Size:
     parameters: int
     components: int = 1
     is_complex: bool = False
+
+    @property
+    def channels(self) -> int:
+        """The densities that a functional sees."""
+        return max(len(self.occupied), self.components)
 
     @property
     def matrix(self) -> int:
@@ -62,9 +68,15 @@ class Job:
     workers: int = 1
     # The exact builds that a fit and a grid cost if they are coarse for the elements or the basis.
     extra_builds: float = 0.0
-    # Whether the host makes all three-centre integrals at once, and not tile by tile.
-    whole_integrals: bool = False
+    machine: Machine = CPU
+    atoms: int = 1
+    # The AOs in a strip of the tensor, and the pairs that such strips hold.
+    strip_height: int = SMALLEST_STRIP
+    tensor_pairs: int = 0
+    # The points of the job's own cavity and of the surrogate's, and the latter's square matrices.
     cavity_points: int = 0
+    coarse_cavity_points: int = 0
+    cavity_matrices: int = 0
     is_solvated: bool = False
     is_smeared: bool = False
     has_d_shells: bool = False

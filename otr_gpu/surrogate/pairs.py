@@ -17,13 +17,12 @@ from otr_gpu.device.arrays import (
 )
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
-from otr_gpu.surrogate.fitting import ExactExchange, whitened
+from otr_gpu.surrogate.fitting import ExactExchange, exchange_kernel, whitening_of
+from otr_gpu.surrogate.machines import SMALLEST_STRIP
 from otr_gpu.surrogate.provider import Geometry, IntegralProvider
 from otr_gpu.surrogate.solvent import screening_matrix, screening_rows
 from otr_gpu.surrogate.tensor import FittedTensor, FittedTerm
 
-_CHUNK_SIZE = 128  # fitting functions
-STRIP_HEIGHT = 20  # AOs
 _NEGLIGIBLE_PAIR = 1e-7  # as the overlap of the most diffuse parts of two shells
 _METRIC_RIDGE = 1e-11  # lets ghost atoms share a place, and functions be nearly dependent
 _DENORMAL_GUARD = 1e-12
@@ -47,18 +46,20 @@ class PairStrip:
         return slice(start, stop), self.columns[start:stop] - other.rows.start
 
 
-def significant_pairs(geometry: Geometry) -> list[PairStrip]:
+def significant_pairs(
+    geometry: Geometry, height: int = SMALLEST_STRIP, negligible: float = _NEGLIGIBLE_PAIR
+) -> list[PairStrip]:
     """Cut the AO pairs into strips of rows, leaving out those of distant shells."""
     offsets, spreads = geometry.shell_offsets, 1 / geometry.smallest_exponents
     centres = geometry.positions[geometry.shell_atoms]
     edges = [0]
     for shell in range(1, len(offsets)):
-        if offsets[shell] - offsets[edges[-1]] >= STRIP_HEIGHT or shell == len(offsets) - 1:
+        if offsets[shell] - offsets[edges[-1]] >= height or shell == len(offsets) - 1:
             edges.append(shell)
     strips = []
     for first, last in itertools.pairwise(edges):
         squares = ((centres[first:last, None] - centres) ** 2).sum(axis=2)
-        overlapping = squares / (spreads[first:last, None] + spreads) < -np.log(_NEGLIGIBLE_PAIR)
+        overlapping = squares / (spreads[first:last, None] + spreads) < -np.log(negligible)
         partners = np.repeat(overlapping.any(axis=0), np.diff(offsets))
         rows = slice(int(offsets[first]), int(offsets[last]))
         strips.append(PairStrip(range(first, last), rows, np.flatnonzero(partners)))
@@ -70,15 +71,21 @@ def stored_pairs(strips: Sequence[PairStrip]) -> int:
 
 
 def fitted_term(
-    host: IntegralProvider, exchange: ExactExchange, is_solvated: bool = False
+    host: IntegralProvider, exchange: ExactExchange, is_solvated: bool, height: int, depth: int
 ) -> FittedTerm:
-    like, xp, strips = host.overlap, namespace(host.overlap), significant_pairs(host.geometry)
-    whitening, shares = whitened(host, exchange, _METRIC_RIDGE)
-    shares, cuts = single(shares), spans(whitening.shape[0], _CHUNK_SIZE)
+    """A strip has about `height` AOs, and a chunk at most `depth` fitting functions."""
+    like, xp = host.overlap, namespace(host.overlap)
+    strips, whitening = significant_pairs(host.geometry, height), whitening_of(host, _METRIC_RIDGE)
+    shares = zeros(whitening.shape[:1], like) + exchange.short_range
+    if exchange.omega:
+        shares, turn = xp.linalg.eigh(exchange_kernel(host, exchange, whitening))
+        whitening = turn.T @ whitening
+        del turn
+    shares, cuts = single(shares), spans(whitening.shape[0], depth)
     signs, weights = [1.0] * len(cuts), [shares[cut] for cut in cuts] if exchange else []
     if is_solvated:
         rows, start = screening_rows(screening_matrix(host.cavity(), whitening)), cuts[-1].stop
-        more = [slice(s.start + start, s.stop + start) for s in spans(rows.shape[0], _CHUNK_SIZE)]
+        more = [slice(s.start + start, s.stop + start) for s in spans(rows.shape[0], depth)]
         whitening = xp.concat([whitening, rows @ whitening])
         cuts, signs = cuts + more, signs + [-1.0] * len(more)
     chunks = [

@@ -70,10 +70,8 @@ def choose_points(
         own = own[_evenly(own.size, max(CANDIDATES, 4 * room))]
         values = host.ao_values(to_device(quadrature.points[own], root), False)[0, ...].T @ root
         values /= (norms := xp.sqrt(row_dots(values, values)) + 1e-100)[:, None]
-        # Leaning towards thin density helps the virtual orbitals.
-        importance = to_device(quadrature.weights[own], root) / (norms**4 + 1e-14) ** 0.25
         near = _nearest(vectors, np.linalg.norm(positions - positions[atom], axis=1))
-        pivots = _pivots(values, xp.sqrt(importance) * norms**2, near)[:room]
+        pivots = _pivots(values, norms, quadrature.weights[own], near)[:room]
         if pivots.size:
             chosen[atom], most = own[pivots], most - pivots.size
             vectors[atom] = xp.take(values, indices_to_device(pivots, root), axis=0)
@@ -96,7 +94,7 @@ def _nearest(vectors: dict[int, Array], distances: HostArray) -> list[Array]:
     return near
 
 
-def _pivots(values: Array, scales: Array, near: list[Array]) -> HostArray:
+def _pivots(values: Array, norms: Array, weights: HostArray, near: list[Array]) -> HostArray:
     """Return the rows of the unit `values` that are new beside `near`, the newest first."""
     xp = namespace(values)
     gram = (values @ values.T) ** 2
@@ -105,7 +103,10 @@ def _pivots(values: Array, scales: Array, near: list[Array]) -> HostArray:
         across, among = (known @ values.T) ** 2, (known @ known.T) ** 2
         gram -= across.T @ xp.linalg.solve(among + _RIDGE * identity(among.shape[0], among), across)
     # One atom's matrix is small, and neither the array API nor CuPy can pivot.
-    remaining = to_host(gram * scales * scales[:, None])
+    remaining, norms = to_host(gram), to_host(norms)
+    # Leaning towards thin density helps the virtual orbitals.
+    scales = np.sqrt(weights / (norms**4 + 1e-14) ** 0.25) * norms**2
+    remaining = remaining * scales * scales[:, None]
     if not remaining.diagonal().max() > _THRESHOLD:
         return np.zeros(0, dtype=int)
     with serial_blas():  # SciPy has threads of its own, which would spin against NumPy's

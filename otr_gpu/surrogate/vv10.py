@@ -12,8 +12,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from array_api_compat import is_numpy_array
-
 from otr_gpu.device.arrays import Array, namespace, spans
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
@@ -21,8 +19,7 @@ from otr_gpu.surrogate.exchange_correlation import DENORMAL_GUARD, GridTerm
 from otr_gpu.surrogate.job import Vv10
 
 _NEGLIGIBLE_DENSITY = 1e-8  # as in PySCF
-# The pairs of one step: within a CPU's cache, or enough to fill a GPU.
-_CPU_TILE, _GPU_TILE = (64, 512), (1024, 4096)
+_SMALLEST_TILE = 64, 512  # pairs, which stay within a CPU's cache
 
 
 @dataclass(frozen=True)
@@ -147,8 +144,14 @@ class _Local:
             (lambda x: x) if precise else lambda x: single(x, DENORMAL_GUARD)
         )
         omega, kappa, columns = cast(self._omega), cast(self._kappa), [cast(x) for x in columns]
-        height, width = _CPU_TILE if is_numpy_array(points) else _GPU_TILE
-        count, others = points.shape[0], spans(points.shape[0], width)
+        count, block, sizes = points.shape[0], self._grid.block, self._grid.sizes
+        height = min(sizes.rows(4 * _SMALLEST_TILE[1], _SMALLEST_TILE[0]), block)
+        others = spans(count, sizes.rows(4 * height, _SMALLEST_TILE[1]))
+        strips = [
+            slice(first + rows.start, first + rows.stop)
+            for first in range(0, count, block)
+            for rows in spans(block, height)
+        ]
 
         def strip(rows: slice) -> Array:
             # About a nearby centre, the expanded squares lose little to cancellation.
@@ -165,7 +168,5 @@ class _Local:
                 total += xp.stack(tile(squares, *inverses, *(x[span] for x in columns)))
             return total
 
-        found = xp.concat(
-            list(mapped(strip, spans(count, height), points, 100 * height * count)), axis=1
-        )
+        found = xp.concat(list(mapped(strip, strips, points, 100 * height * count)), axis=1)
         return [-1.5 * xp.astype(found[row, :], xp.float64) for row in range(found.shape[0])]

@@ -11,6 +11,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 WATER = "3\nwater\nO 0 0 0\nH 0 -0.757 0.587\nH 0 0.757 0.587\n"
 WATER_ENERGY = -75.9839484981  # RHF/6-31G, from PySCF
+MN2O = -280.79546836  # the broken-symmetry UHF/LANL2DZ energy of linear Mn-O-Mn(2+), from PySCF
 STRETCHED_H2 = "2\nunit=bohr\nH 0 0 0\nH 0 0 8\n"
 # Four atoms far apart: the spins can alternate along the chain, or not.
 CHAIN = "4\nunit=bohr\n" + "".join(f"H 0 0 {4.5 * index}\n" for index in range(4))

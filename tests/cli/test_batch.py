@@ -3,6 +3,7 @@
 import fcntl
 import os
 import random
+import resource
 import shutil
 import sys
 from contextlib import nullcontext
@@ -13,7 +14,16 @@ import pytest
 
 from otr_gpu.cli.batch import cluster, dispatch, layout, worker
 from otr_gpu.jobs.settings import Settings
-from tests.cli.samples import DATA, WATER, WATER_ENERGY, assert_keeps, lines_of, waters
+from tests.cli.samples import (
+    CHAIN,
+    DATA,
+    STRETCHED_H2,
+    WATER,
+    WATER_ENERGY,
+    assert_keeps,
+    lines_of,
+    waters,
+)
 
 SAMPLE = DATA / "batch_format_1.jsonl"
 
@@ -96,6 +106,38 @@ def test_a_rerun_does_only_what_is_new_changed_or_failed(batch, folder, monkeypa
     assert len(batch(moved, "--output", "moved/out.jsonl", "--basis", "sto-3g").ran) == 2
 
 
+def test_a_job_is_tied_to_the_numbers_of_its_basis_file(batch):
+    Path("input.xyz").write_text("H 0 0 0\nCl 0 0 1.29")
+    text, flags = (DATA / "chlorine_lanl2dz.nw").read_text(), ("input.xyz", "--basis", "Cl=cl.nw")
+    for content, ran in ((text, 1), (text + "# a remark", 0), (text.replace("0.163", "0.164"), 1)):
+        Path("cl.nw").write_text(content)
+        assert len(batch(*flags).ran) == ran
+    batch("input.xyz", "--basis", "Cl=lanl2dz")
+    first, changed, named = (record["energy"] for record in lines_of("out.jsonl"))
+    assert first == pytest.approx(named, abs=1e-8) != changed
+
+
+def test_a_line_has_the_external_verdicts_that_a_data_set_needs(batch):
+    Path("input.xyz").write_text(WATER + STRETCHED_H2)
+    assert "; unstable towards unrestricted orbitals" in batch("input.xyz").out
+    assert len(batch("input.xyz", "--check-external").ran) == 2
+    assert "of these       1 unstable towards unrestricted" in batch("input.xyz").out
+    records = lines_of("out.jsonl")
+    assert [record["spin_unstable"] for record in records] == [False, True] * 2
+    assert all(r["stable"] and r["scope"] == "among real restricted orbitals" for r in records)
+    labels = [{name: v["stable"] for name, v in r["external"].items()} for r in records]
+    assert labels[:3] == [{}, {}, {"unrestricted": True, "complex": True}]
+    assert labels[3]["unrestricted"] is False
+
+
+def test_moments_hold_for_each_job_that_has_their_atoms(batch):
+    Path("input.xyz").write_text(CHAIN + STRETCHED_H2)
+    batch("input.xyz", "--moments", "1:1,2:1,3:-1,4:-1")
+    chain, short = lines_of("out.jsonl")
+    assert chain["spin_populations"] == pytest.approx([1, 1, -1, -1], abs=0.1)
+    assert "the moments name atom 4, but the molecule has only 2" in short["error"]
+
+
 def test_linked_folders_are_searched_and_their_files_run_once(batch):
     for name in ("set", "store"):
         Path(name).mkdir()
@@ -151,6 +193,25 @@ def test_any_other_output_is_left_alone(batch, content, message):
     assert Path("out.jsonl").read_bytes() == content.encode()
 
 
+def test_a_pipe_in_a_folder_gets_an_error_line(batch):
+    os.mkfifo("pipe.xyz")
+    assert batch(".").ran == ["input.xyz#1"]
+    assert "cannot read pipe.xyz: it is not a regular file" in [
+        record["error"] for record in lines_of("out.jsonl")
+    ]
+
+
+def test_an_output_that_cannot_grow_is_named_and_keeps_whole_lines(batch):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        outcome = batch("input.xyz")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    outcome.assert_refused("cannot write out.jsonl: File too large")
+    assert [record["status"] for record in lines_of("out.jsonl")] == ["error"]
+
+
 def test_two_batches_do_not_share_an_output(batch):
     with open("out.jsonl", "w") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
@@ -162,6 +223,8 @@ def test_two_batches_do_not_share_an_output(batch):
     [
         ("none.xyz", "no such file or folder"),
         ("--basis def2-spv", "did you mean def2-svp"),
+        ("--basis Fe=def2-spv", "did you mean def2-svp"),
+        ("--ecp nonsense", "the ECP 'nonsense' is unknown"),
         ("--xc b3lpy", "did you mean b3lyp"),
         ("--solvent watr", "did you mean water"),
         ("--multiplicity 0", "at least 1"),
@@ -258,3 +321,8 @@ def test_a_long_job_resumes_from_its_checkpoint(batch, monkeypatch):
     (line,) = lines_of("out.jsonl")
     assert (line["resumed"], line["energy"]) == (True, pytest.approx(WATER_ENERGY, abs=1e-8))
     assert not Path("out.jsonl.checkpoints").exists()
+
+
+def test_the_workers_share_no_more_than_the_allocation(monkeypatch):
+    monkeypatch.setattr(layout, "allowed_megabytes", lambda: 512.0)
+    assert layout.this_machine("cpu").memory == 512

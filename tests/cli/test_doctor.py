@@ -2,13 +2,14 @@ import math
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from otr_gpu.cli import doctor
 from otr_gpu.cli.flags import Parser
-from otr_gpu.device import self_check
+from otr_gpu.device import memory, self_check
 from otr_gpu.hosts import installation
 from otr_gpu.jobs import trials
 from otr_gpu.jobs.trials import Outcome
@@ -39,6 +40,15 @@ def fake(monkeypatch):
     """A GPU on which the kernels pass, and the trials end as `on_gpu` says."""
     fake = FakeInstallation(monkeypatch)
     fake.on_gpu = lambda: MINIMUM
+    fake.pathfinder = SimpleNamespace(
+        load_nvidia_dynamic_lib=lambda name: SimpleNamespace(
+            abs_path=f"/site-packages/lib{name}.so"
+        )
+    )
+    monkeypatch.setitem(sys.modules, "cuda.pathfinder", fake.pathfinder)
+    monkeypatch.setitem(sys.modules, "cupyx.cutensor", SimpleNamespace())
+    monkeypatch.delitem(sys.modules, "gpu4pyscf.lib.cutensor", raising=False)
+    monkeypatch.delenv("CONTRACT_ENGINE", raising=False)
     monkeypatch.delenv("OTR_GPU_KERNELS", raising=False)
     monkeypatch.setattr(self_check, "failure", lambda cupy, step, dtype: None)
     monkeypatch.setattr(
@@ -58,6 +68,12 @@ def test_a_cpu_installation_is_healthy(run_doctor, monkeypatch):
     assert "pip install '.[cuda12]'" in report
 
 
+@pytest.mark.parametrize("megabytes", [537, math.inf])
+def test_an_allocation_is_shown_beside_the_memory(fake, run_doctor, monkeypatch, megabytes):
+    monkeypatch.setattr(memory, "allowed_megabytes", lambda: megabytes)
+    assert ("allocation 0.5 GiB" in run_doctor()[1]) == (megabytes == 537)
+
+
 def test_a_working_gpu(fake, run_doctor):
     fake.on_gpu = lambda: Outcome(MINIMUM.energy + 2e-9, stable=True)
     status, report = run_doctor()
@@ -65,7 +81,8 @@ def test_a_working_gpu(fake, run_doctor):
     assert "CUDA 12.9; the driver supports up to 13.0" in report
     assert "device 1 Test GPU, compute capability 8.0, 40.0 GiB" in report
     assert "free on device 0 30.0 GiB" in report
-    assert "kernels all agree" in report
+    assert "cusolver libcusolver.so" in report
+    assert "contraction engine cuTENSOR\n kernels all agree" in report
     assert report.count("differ by 2.0e-09 Eh, both at a verified minimum") == 2
 
 
@@ -99,6 +116,41 @@ def test_a_missing_driver_hides_no_other_problem(fake, run_doctor, error, cause,
     assert len(problems) == count
     assert "no NVIDIA driver" in problems[0]
     assert cause in problems[-1]
+
+
+def test_a_library_that_is_loaded_late_is_missed_without_a_driver(fake, run_doctor):
+    def load(name, found=fake.pathfinder.load_nvidia_dynamic_lib):
+        if name == "nvrtc":
+            raise RuntimeError('Failure finding "libnvrtc.so.12": No such file: libnvrtc.so.12')
+        return found(name)
+
+    fake.runtime.getDeviceCount = raising(NO_DRIVER)
+    fake.pathfinder.load_nvidia_dynamic_lib = load
+    report = run_doctor()[1]
+    assert "nvrtc FAILED to load\n cublas libcublas.so" in report
+    assert "problem the CUDA library libnvrtc is missing" in report
+
+
+@pytest.mark.parametrize("cause", ["libcutensor.so.2", "part of its bindings", "CONTRACT_ENGINE"])
+def test_einsum_in_place_of_cutensor_is_a_warning(fake, run_doctor, monkeypatch, cause):
+    if cause == "CONTRACT_ENGINE":
+        monkeypatch.setenv(cause, "cupy")
+    elif cause == "libcutensor.so.2":
+        monkeypatch.setitem(sys.modules, "cupyx", SimpleNamespace(__path__=[], __spec__=None))
+        fake.fail_import("cupyx.cutensor", ImportError(f"No such file: {cause}"))
+    else:
+        decided = SimpleNamespace(contract_engine="cupy")
+        monkeypatch.setitem(sys.modules, "gpu4pyscf.lib.cutensor", decided)
+    status, report = run_doctor()
+    assert status == 0
+    assert re.search(f"contraction engine CuPy's einsum\n warning .*{cause}.*\n remedy ", report)
+
+
+def test_no_engine_is_named_if_cupy_cannot_be_imported(fake, run_doctor):
+    fake.fail_import("cupy", PermissionError("Permission denied: '/.cupy'"))
+    report = run_doctor()[1]
+    assert "/.cupy" in report
+    assert "contraction engine" not in report
 
 
 def test_a_failing_kernel_is_named_unless_kernels_are_off(fake, run_doctor, monkeypatch):

@@ -21,9 +21,9 @@ class Terminal(io.StringIO):
 
 def test_lines_and_warnings_are_escaped_and_the_record_is_not(capsys):
     display = Display(stream := io.StringIO())
-    display.say(f"\n{RAW}\nb")
+    display.say("", f"{RAW}\nb", "c")
     display.warn(f"{RAW}\nb")
-    assert stream.getvalue() == f"\n{ESCAPED}\nb\n"
+    assert stream.getvalue() == f"\n{ESCAPED}\\nb\nc\n"
     assert capsys.readouterr().err == f"otr-gpu: warning: {ESCAPED}\\nb\n"
     assert display.warnings == [f"{RAW}\nb"]
 
@@ -45,6 +45,17 @@ def test_an_error_escapes_the_name_of_its_file(scf):
 @pytest.mark.usefixtures("folder")
 def test_a_job_has_a_name_of_one_line():
     (path := Path("a\n\x1b.xyz")).write_text("Qq 0 0 0")
-    args = argparse.Namespace(output=Path("out.jsonl"), format=None)
+    args = argparse.Namespace(
+        output=Path("out.jsonl"),
+        paths=[path],
+        **dict.fromkeys(("format", "charge", "spin", "multiplicity", "unit", "moments")),
+    )
     (job,) = collect_jobs([path], args, Settings("sto-3g"))
     assert (job.name, job.file) == ("a\\n\\x1b.xyz", path.name)
+
+
+def test_a_line_break_in_a_name_makes_no_line_of_the_summary(command):
+    Path(name := "a\nverdict  forged.xyz").write_text("He 0 0 0")
+    lines = command("opt", name, "--basis", "sto-3g", "--device", "cpu").out.splitlines()
+    assert sum(line.startswith("verdict") for line in lines) == 1
+    assert lines[-1].startswith("wrote    a\\nverdict  forged-opt.xyz")

@@ -200,6 +200,18 @@ def test_too_many_basis_functions_are_refused_before_any_integral(scf):
     outcome.assert_refused("22000 basis functions are more than the limit of 20000")
 
 
+def test_too_little_memory_shows_before_the_symmetry_is_set_up(scf, monkeypatch):
+    monkeypatch.setattr(pyscf.gto.Mole, "_build_symmetry", lambda _: 1 / 0)
+    outcome = scf("--basis", "cc-pvtz", "--symmetry", "--max-memory", "0.1")
+    outcome.assert_refused("58 basis functions need at least")
+
+
+def test_an_excited_state_prints_nothing_on_standard_error(scf, monkeypatch):
+    monkeypatch.setattr(pyscf.lib.misc, "_warn_once_registry", {})
+    outcome = scf("--basis", "sto-3g", "--excite", "HOMO:LUMO")
+    assert (outcome.status, outcome.err) == (0, "")
+
+
 def test_a_missing_file(command):
     command("scf", "none.xyz", "--basis", "sto-3g").assert_refused("cannot read none.xyz")
 

@@ -69,6 +69,19 @@ def test_an_unfinished_run_spares_a_finished_ones_files(scf, stop_at, ending, fo
     assert molden.load("r.molden")[2].shape == (13, 13)
 
 
+def test_force_does_not_reach_a_name_that_the_run_made_up(scf):
+    assert scf(*FILES, "--conv-tol", "1e-3").status == 0
+    for name in FILES[1::2]:
+        Path(name.replace(".", ".unfinished.")).write_text("my notes")
+    before = contents()
+    assert scf(*FILES, "--conv-tol", "1e-13", "--max-cycle", "1", "--force").status == 1
+    assert before.items() < contents().items()
+    assert record("r.unfinished.2.json")["status"] == "max_iterations"
+    assert scf(*FILES, "--force").status == 0
+    assert contents().keys() == before.keys()
+    assert list(contents().values()).count(b"my notes") == 3
+
+
 @pytest.mark.parametrize("flag", ["--output r.json", "--molden r.molden", "--checkpoint r.chk"])
 def test_another_calculations_file_needs_force(scf, flag):
     flag, name = flag.split()

@@ -17,6 +17,7 @@ from otr_gpu.readers import read_frames
 from tests.cli.samples import DATA, WATER, assert_keeps
 
 MINIMUM = -74.965901
+H2 = "H 0 0 0\nH 0 0 0.8\n"
 FLAGS = ("--basis", "sto-3g", "--device", "cpu", "--json")
 
 
@@ -144,3 +145,36 @@ def test_the_overlap_tells_a_move_from_another_state(method):
     excited = replace(after, mo_occ=np.roll(after.mo_occ, 1, axis=-1))
     assert least_overlap(before, (there.mol, after)) > 0.95
     assert least_overlap(before, (there.mol, excited)) < 0.1
+
+
+def test_the_summary_says_that_the_atoms_may_be_on_a_saddle_point(opt):
+    outcome = opt(text="N 0 0 0\nH 1 0 0\nH -0.5 0.866025 0\nH -0.5 -0.866025 0\n")
+    assert outcome.json["energy"] == pytest.approx(-55.437665, abs=1e-6)  # of planar ammonia
+    assert "the verdict is about the orbitals; no frequencies were computed" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("writer", "flags"),
+    [
+        (None, ("--force",)),
+        ("scf", ()),
+        ("scf", ("--force", "--guess", "m-opt.chk")),
+        ("scf", ("--force", "--geometry", "m-opt.txt")),
+    ],
+)
+def test_a_file_with_the_checkpoints_default_name_is_kept(opt, command, writer, flags):
+    Path("m.xyz").write_text(H2)
+    for name in ("m-opt.chk", "m-opt.2.unfinished.chk"):
+        Path(name).write_text("" if writer else "my notes")
+        assert not writer or command(writer, "m.xyz", *FLAGS, "--checkpoint", name).status == 0
+    before = {path: path.read_bytes() for path in Path().glob("*.chk")}
+    assert opt(*flags, "--max-steps", "1", text=H2).status == 1
+    rest = opt(*flags, text=H2)
+    assert (rest.status, "resuming from m-opt.2.chk" in rest.err) == (0, True)
+    assert {path: path.read_bytes() for path in Path().glob("*.chk")} == before
+
+
+def test_a_finished_checkpoint_that_was_once_named_is_not_removed(opt):
+    assert opt("--checkpoint", "m-opt.chk", text=H2).status == 0
+    assert opt(text=H2).json["resumed"]
+    assert read_checkpoint(Path("m-opt.chk")).state.finished

@@ -16,5 +16,7 @@ def test_fetch_restores_each_shape(backend):
 
 def test_adding_at_positions(backend):
     total = backend.put(np.arange(7.0)) + 0
-    add_at(total, indices_to_device([5, 0, 3], like=total), backend.put([10, 20, 30]))
-    assert backend.get(total).tolist() == [20, 1, 2, 33, 4, 15, 6]
+    add_at(
+        total, indices_to_device([[5, 0], [3, 5]], like=total), backend.put([[10, 20], [30, 40]])
+    )
+    assert backend.get(total).tolist() == [20, 1, 2, 33, 4, 55, 6]

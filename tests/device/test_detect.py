@@ -128,3 +128,8 @@ def test_cusolver_that_is_not_there_at_all(tmp_path, monkeypatch):
 @pytest.mark.gpu
 def test_a_real_device_is_chosen():
     assert choose_device("gpu").name == "gpu"
+
+
+@pytest.mark.parametrize("number", [13, 30], ids=["no permission", "read-only"])
+def test_a_cache_that_cannot_be_written_is_named(number):
+    assert "CUPY_CACHE_DIR" in explain(OSError(number, "refused", "/home/guest/.cupy")).remedy

@@ -125,7 +125,8 @@ def with_vv10(mf):
     ],
     ids=["pcm", "open-shell pcm", "qmmm", "x2c", "dispersion", "vv10"],
 )
-def test_additions_before_and_after_wrapping(method, add):
+def test_additions_before_and_after_wrapping(offer, method, add):
+    offer("tensor")  # the eigenvalue depends on the level, which the devices choose differently
     expected = otr_gpu.trust_region(add(mean_field(method, xc="pbe", **SMALL))).run()
     before = otr_gpu.trust_region(add(mean_field(method, xc="pbe", **SMALL).to_gpu()))
     after = add(otr_gpu.trust_region(mean_field(method, xc="pbe", **SMALL).to_gpu()))

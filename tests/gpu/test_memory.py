@@ -11,8 +11,10 @@ import otr_gpu
 from benchmarks import cases, gpu_counts
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.levels.fitting_bases import own_fitting_basis, small_basis
-from otr_gpu.hosts.mean_field.levels.planning import Planner
+from otr_gpu.hosts.mean_field.levels.planning import Planner, best_choice
 from otr_gpu.solver.options import Options
+from otr_gpu.surrogate import choice, costs
+from otr_gpu.surrogate.machines import Batches
 from tests.gpu.systems import ON_DEVICE, mean_field
 
 pytestmark = ON_DEVICE
@@ -63,8 +65,13 @@ def test_the_estimate_suffices_without_waste(double, offer, method, fitted, form
 
 def test_the_run_after_the_set_up_follows_the_formula(double):
     """At thousands of functions this part decides, and it goes with the square of the size."""
-    counted = gpu_counts.count(mean_field("RHF", atom=cases.alkane(3)["atom"], basis="cc-pvdz"))
-    assert 0.7 * counted.formula_bytes < counted.peak_bytes < counted.formula_bytes
+    mf = mean_field("RHF", atom=cases.alkane(3)["atom"], basis="cc-pvdz")
+    _, job, resolution = gpu_counts.plan_for(mf)
+    design = choice.designs_for(job)[2]
+    formula = costs.optimizer_bytes(job.size, design, 20)
+    formula += costs.surrogate_bytes(job, design, Batches())[1]
+    plan = choice.Plan(design, 0, 0, 0, 16 * 20 * job.size.parameters)
+    assert 0.7 * formula < gpu_counts.count_run(mf, plan, job, resolution).peak_bytes < formula
 
 
 @pytest.mark.parametrize(("room", "on_device"), [(0.5, False), (1.5, True)])
@@ -77,6 +84,42 @@ def test_the_users_tensor_never_displaces_the_surrogate(cupy, double, offer, roo
     assert (tried, mf.result.stable) == (["fitted"], True)
     assert isinstance(mf.with_df._cderi[0], cupy.ndarray) == on_device
     assert mf.with_df.use_gpu_memory is None
+
+
+@pytest.mark.parametrize("limit", ["PYSCF_MAX_MEMORY", "allocation"])
+def test_a_tensor_that_the_host_cannot_hold_stays_on_the_device(
+    cupy, double, monkeypatch, offer, limit
+):
+    from gpu4pyscf.lib import cupy_helper
+
+    cpu = mean_field("RHF", fitted=True, **ETHANE)
+    mf = cpu.to_gpu()
+    offer("tensor")
+    leave_free(double, planned_bytes(mf))
+    if limit == "allocation":
+        monkeypatch.setattr("otr_gpu.device.memory.allowed_megabytes", lambda: 1.0)
+    else:
+        monkeypatch.setattr(cupy_helper, "_MAX_MEMORY", "1")
+    mf, tried = run_logged(mf)
+    assert isinstance(mf.with_df._cderi[0], cupy.ndarray)
+    assert "out of memory" not in mf.stdout.getvalue()
+    assert (len(tried), mf.result.stable) == (1, True)
+    monkeypatch.undo()
+    assert mf.e_tot == pytest.approx(cpu.kernel(), abs=1e-8)
+
+
+@pytest.mark.parametrize("method", ["C-PCM", "IEF-PCM"])
+def test_the_plan_counts_the_cavity(double, method):
+    cpu = mean_field("RHF", atom="; ".join(f"He 0 0 {3 * z}" for z in range(12)), basis="sto-3g")
+    exact = ExactBuilder(cpu.to_gpu().PCM())
+    exact.mf.with_solvent.method = method
+    _, job, resolution = best_choice(exact.mf, exact.overlap, False, 1e12, Options())
+    plan = choice.Plan(choice.designs_for(job)[1], 0, 0, 0, 0)
+    leave_free(double, 1e9)
+    before = double.memory.used
+    Planner(exact, False).build(job, plan, resolution)
+    planned = costs.surrogate_bytes(job, plan.design, plan.batches)[0]
+    assert planned / 3 < double.memory.peak - before < planned
 
 
 def test_general_contractions_that_exceed_one_batch(double):

@@ -71,9 +71,9 @@ def test_each_format_keeps_charge_spin_and_unit(read, suffix, encoding):
         edited("sdf", "M  CHG  1   1  -1\n", "", "O   0  0", "O   0  5"),
         edited("sdf", "$$$$\n", ""),
         ("sdf", "\n\n" + TEXTS["sdf"] + "\n\n"),
-        edited("pdb", "END\n", "", "HETATM", "ATOM  "),
+        edited("pdb", "END\n", "TER\n", "HETATM", "ATOM  "),
         ("json", json.dumps({"driver": "energy", "molecule": json.loads(TEXTS["json"])})),
-        edited("sdf", "M  CHG  1   1  -1", "m chg 1 1 -1", "M  END\n", ""),
+        edited("sdf", "M  CHG  1   1  -1", "m chg 1 1 -1", "M  END", "m end"),
         edited("sdf", "$$$$", "> <Total Charge>\n-1\n\n> <Units>\nnM\n\n$$$$"),
         ("sdf", re.sub(" +", " ", edited("sdf", "M  CHG", "", "O   0  0", "O   0  5")[1])),
         ("sdf", re.sub(" +", "\t", TEXTS["sdf"])),
@@ -146,7 +146,7 @@ def test_bond_lengths_decide_what_a_name_stands_for(read, atoms, elements, warni
     lines = [
         f"ATOM      1 {name:<4} MOL     1    {0:8.3f}{0:8.3f}{float(z):8.3f}" for name, z in rows
     ]
-    (molecule,) = read("pdb", "\n".join(lines))
+    (molecule,) = read("pdb", "\n".join([*lines, "END"]))
     assert molecule.elements == elements.split()
     assert warning in molecule.warnings[0] if warning else not molecule.warnings
 
@@ -199,7 +199,7 @@ def test_files_that_the_libraries_write(read):
         ("sdf", TEXTS["sdf"] * 2),
         ("pdb", TEXTS["pdb"].replace("END", "ENDMDL") * 2 + "END\n"),
         ("pdb", TEXTS["pdb"].replace("END", "ENDMDL    1") * 2),
-        ("pdb", ("MODEL     1\n" + TEXTS["pdb"].replace("END\n", "")) * 2),
+        ("pdb", ("MODEL     1\n" + TEXTS["pdb"].replace("END\n", "")) * 2 + "END"),
         ("gjf", "--link1--\n".join([TEXTS["gjf"]] * 2)),
         ("inp", "$new_job\n".join([TEXTS["inp"]] * 2)),
         ("sdf", TEXTS["sdf"].replace("$$$$\n", "") * 2),

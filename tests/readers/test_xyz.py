@@ -89,18 +89,19 @@ def test_random_molecules_survive_random_ways_of_saving(read, seed):
     [
         ("charge=1 multiplicity=2", 1, 1, None),
         ('Properties=species:S:1:pos:R:3 Charge="-1.0" MULT=4 pbc="F F F"', -1, 3, None),
-        ("charge = +2, multiplicity: 3 (from a paper)", 2, 2, None),
+        ("charge = +2, multiplicity: 3 doi=10.1/2", 2, 2, None),
         ("charge=0,mult=3", 0, 2, None),
         ('note="charge=5" partial_charge=0.3', None, None, None),
+        ("cation: charge=1", 1, None, "the charge 1 is read from the text 'cation: charge=1'"),
         ("uhf=2", None, 2, None),
-        ("cation: charge=1 state: mult: 2", 1, 1, None),
+        ("name=cation charge=1 mult: 2", 1, 1, None),
         ("name=cation/charge=1", 1, None, None),
         ('{"charge": 1, "multiplicity": 2}', 1, 1, None),
-        ("charge transfer, charge 0, multiplicity 1", None, None, None),
+        ("charge 0, multiplicity 1", None, None, None),
         ("Properties=species:S:1:pos:R:3:charge:R:1", None, None, None),
-        ("cation, charge +1", None, None, "'charge +1' is not read"),
-        ("charge=1 multiplicity 4", 1, None, "'multiplicity 4' is not read"),
-        ("charge= mult=3", None, 2, "'charge=' is not read"),
+        ("cation, charge +1", None, None, "'cation' is not read"),
+        ("multiplicity 4", None, None, "'multiplicity' is not read"),
+        ("charge= mult=1", None, 0, "'charge' is not read"),
         ("1 2 H2O", None, None, "write charge=1 multiplicity=2"),
         ("unit=pm", None, None, "the unit 'pm' is ignored"),
         ("Properties=species:S:1:pos:R:3:initial_charges:R:1", None, None, None),
@@ -122,17 +123,18 @@ def test_random_molecules_survive_random_ways_of_saving(read, seed):
         ("water_cation", None, None, "'cation' is not read"),
         ("name=H2O+", None, None, "'H2O+' is not read"),
         ("[Fe(H2O)6]2+ aqua", None, None, "is not read; give the charge"),
-        ("with a charge of -1", None, None, "'charge of -1' is not read"),
+        ("with a charge of -1", None, None, "'charge' is not read"),
         ("xtb --uhf 2", None, None, "'uhf 2' is not read"),
         ("state=Triplet", None, None, "'Triplet' is not read"),
+        ("r = 1.8 bohr", None, None, "'bohr' is not read"),
         ("in Bohr", None, None, "'Bohr' is not read; give the unit"),
         ("coordinates in a.u.", None, None, "is not read; give the unit"),
         ("mult=3 spin=0", None, 2, "'spin = 0' is not used; the multiplicity is 3"),
-        ("triplet cation charge=2 mult=3 spin=2", 2, 2, None),
+        ("state=triplet charge=2 mult=3 spin=2", 2, 2, None),
         (" energy: -5.070 gnorm: 0.0003 xtb: 6.6.1 (8d0f1dd)", None, None, None),
         ("Coordinates from ORCA-job input E -76.3", None, None, None),
         ("i = 1, time = 0.500, E = -17.16 a.u. units=Hartree nelec=10", None, None, None),
-        ("UHF 6-31+G(d) singlet, r = 1.8 bohr, 1e-4 Eh/bohr, q=0.25 application", None, None, None),
+        ("UHF 6-31+G(d) singlet, 1e-4 Eh/bohr, q=0.25 application", None, None, None),
         ("-1 2", None, None, "write charge=-1 multiplicity=2"),
         ('Lattice="9 0 0 0 9 0 0 0 9"', None, None, "cell is ignored"),
     ],
@@ -250,7 +252,7 @@ def in_bohr(positions):
 def test_coordinates_in_the_other_unit_get_a_warning(scf):
     assert "look like bohr" in scf("--basis", "sto-3g", text=in_bohr(POSITIONS)).err
     assert "look like angstrom" in scf("--unit", "bohr").err
-    assert not scf("--basis", "sto-3g", "--unit", "angstrom", text=in_bohr(POSITIONS)).err
+    assert not scf("--dry-run", "--unit", "angstrom", text=in_bohr(POSITIONS)).err
     outcome = scf("--json", "--unit", "bohr", text=in_bohr(POSITIONS))
     assert outcome.json["energy"] == pytest.approx(WATER_ENERGY, abs=1e-8)
     assert not outcome.json["warnings"]
@@ -308,9 +310,12 @@ def test_text_is_never_evaluated(scf):
     code = "__import__('pathlib').Path('evaluated').touch()"
     for content in (WATER.replace("-0.757", code), f"O\nH 1 {code}\n", code):
         assert scf(text=content).status == 2
-    for name in ("data", "uncdata"):
-        Path("data").write_text(f"O S\n {code} 1.0\n")
-        scf("--basis", name).assert_refused("name of a basis set")
+    Path("data").write_text(f"O S\n 1.0 {code}\n")
+    for flag in ("--basis", "--ecp"):
+        scf(flag, "data").assert_refused("is not a number")
+        scf(flag, "uncdata").assert_refused("name of a basis set")
+        scf(flag, "O=data@1s").assert_refused("name of a basis set")
+        assert scf(flag, Path("data").read_text()).status == 2
     assert not Path("evaluated").exists()
 
 

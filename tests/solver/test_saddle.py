@@ -92,3 +92,14 @@ def test_a_fixed_order_passes_a_point_of_inflection():
     search = FixedOrderSearch(run, point, "exact", run.options, anywhere, modes)
     assert search.minimize(50) is Status.STATIONARY
     assert search.model.point.position[0] == pytest.approx(extra.deriv().roots().real.max())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_valley_with_a_point_of_inflection_is_followed_one_way(sign):
+    """The gentle slope `0.1 + x^2 - x^4` has a minimum at 0, and a zero on either side."""
+    slope, run = sign * 1e-3 * np.polynomial.Polynomial([0.1, 0, 1, 0, -1]), Run(Options())
+    point = Polynomial(np.diag([0.0, -1, 2, 3]), np.array([-0.2, 0.1, 0.1, 0.1]), slope.integ())
+    search = SaddleSearch(run, point, "exact", run.options, anywhere)
+    assert search.minimize(50) is Status.STATIONARY
+    root = slope.roots().real.max()
+    assert abs(search.model.point.position) == pytest.approx([root, 0, 0, 0], abs=2e-3)

@@ -155,10 +155,16 @@ def test_more_points_are_more_accurate_and_stay_within_their_number():
 def test_the_set_up_skips_distant_points_at_no_cost(monkeypatch):
     chain = "; ".join(f"H 0 0 {z}; H 0 0.75 {z}" for z in range(0, 24, 3))
     point, exact = displaced_point(mean_field("RHF", atom=chain))
-    runs, rows, focks = interpolation._runs, [], []
-    monkeypatch.setattr(interpolation, "_runs", lambda near: rows.append(near.mean()) or runs(near))
+    add_at, rows, focks = interpolation.add_at, [], []
+
+    def counted(total, positions, values):
+        rows[-1] += positions.size
+        add_at(total, positions, values)
+
+    monkeypatch.setattr(interpolation, "add_at", counted)
     for share in (interpolation._NEGLIGIBLE_SHARE, -1):
         monkeypatch.setattr(interpolation, "_NEGLIGIBLE_SHARE", share)
+        rows.append(0)
         focks.append(surrogate_of(exact, "hypercontracted").builder.at(point.determinant).fock)
-    assert np.mean(rows[: len(rows) // 2]) < 0.7
+    assert rows[0] < 0.7 * rows[1]
     np.testing.assert_allclose(*focks, atol=2e-4)

@@ -18,6 +18,7 @@ from otr_gpu.surrogate.assembly import assemble
 from otr_gpu.surrogate.choice import Plan
 from otr_gpu.surrogate.contractions import ByMatrices, ByOrbitals
 from otr_gpu.surrogate.costs import Design, Form
+from otr_gpu.surrogate.machines import Batches
 from otr_gpu.surrogate.model import CheapBuilder
 from tests.molecules import FORMS, displaced_point, mean_field, random_direction, surrogate_of
 
@@ -89,15 +90,18 @@ def test_vv10_is_pyscfs_on_the_same_grid(method):
 @pytest.mark.parametrize("xc", ["lda,vwn", "pbe", "tpss"])
 def test_orbitals_and_density_matrices_give_the_same_response(backend, xc):
     point, exact = displaced_point(mean_field("UKS", xc))
-    term, random = surrogate_of(exact).builder.terms[1], np.random.default_rng(0)
-    block, put = term.grid.blocks[0], backend.put
+    term, random = surrogate_of(exact, batch=10**6).builder.terms[1], np.random.default_rng(0)
+    block, put = term.grid.batches[0], backend.put
     values, kept = (
         put(term.grid.values(block, True)),
         backend.xp.astype(put(block.kept), backend.xp.int64),
     )
     right = [put(part) for part in point.determinant.occupied]
     factors = [put(random.standard_normal((2, *part.shape))) for part in right]
-    weights, outcomes = put(random.standard_normal((term.variables, values.shape[2]))), []
+    weights, outcomes = (
+        put(random.standard_normal((term.variables, values.shape[1] * values.shape[3]))),
+        [],
+    )
     for kind in (ByMatrices, ByOrbitals):
         way = kind(term.variables, factors, right)
         share = way.respond(values, kept, lambda change: change * weights)
@@ -125,7 +129,7 @@ def test_values_that_find_no_room_are_recomputed(method, xc):
     vector, outcomes = random_direction(point, seed=1)[None], []
     for budget in (np.inf, 1e6, 0):
         model = surrogate_of(exact, cache=budget).builder
-        blocks = model.terms[1].grid.blocks
+        blocks = model.terms[1].grid.batches
         cached = [block.cached.nbytes for block in blocks if block.cached is not None]
         assert sum(cached) <= budget
         assert (len(cached) > 0, len(cached) < len(blocks)) == (budget > 0, budget < np.inf)
@@ -133,11 +137,45 @@ def test_values_that_find_no_room_are_recomputed(method, xc):
     np.testing.assert_array_equal(outcomes[1:], [outcomes[0]] * 2)
 
 
+@pytest.mark.parametrize(
+    ("method", "xc", "form"),
+    [
+        ("UKS", "wb97m-v", "hypercontracted"),
+        ("RKS", "b3lyp", "tensor"),
+        ("UKS", "lda,vwn", "tensor"),
+    ],
+)
+def test_the_size_of_the_batches_changes_no_number(method, xc, form):
+    atom = "Li 0 0 0; H 0 0 1.6; H 0 0 6; H 0 0.7 6; He 0 0 11"
+    point, exact = displaced_point(mean_field(method, xc, atom=atom))
+    vectors, outcomes, counts = np.stack([random_direction(point, seed) for seed in (1, 2)]), [], []
+    for batch in (0, 5 * 10**4, 10**7):
+        model = surrogate_of(exact, form, batch=batch).builder
+        cheap = cheap_point(point, model)
+        outcomes.append([cheap.value, *cheap.gradient, *cheap.hessian_product(vectors).ravel()])
+        counts.append(len(model.terms[1].grid.batches))
+    assert counts[0] > counts[1] > counts[2] == 1
+    np.testing.assert_allclose(outcomes[1:], [outcomes[0]] * 2, atol=2e-5)
+
+
+@pytest.mark.parametrize("is_exact", [False, True])
+def test_distance_alone_drops_no_shell_that_matters(monkeypatch, is_exact):
+    atom = "Zn 0 0 0; H 0 0 5; H 0 0 11; He 0 0 18"
+    mf = mean_field("RKS", atom=atom, basis={"Zn": "def2-tzvp", "default": "aug-cc-pvdz"})
+    resolution, kept = Resolution.of(mf, is_fine=False), []
+    host = PyscfProvider(mf, mf.get_ovlp(), resolution.auxmol, resolution.atom_grid)
+    for prefactor in (grid._PREFACTOR, np.inf):
+        monkeypatch.setattr(grid, "_PREFACTOR", prefactor)
+        batches = grid.Grid.of(host, host.quadrature(), Batches(), is_exact).batches
+        kept.append([batch.kept.tolist() for batch in batches])
+    assert kept[0] == kept[1]
+
+
 def test_a_block_of_the_grid_keeps_only_the_aos_nearby():
     _, exact = displaced_point(mean_field("RKS", atom=CHAIN))
-    blocks = surrogate_of(exact).builder.terms[1].grid.blocks
-    sizes = [len(block.kept) for block in blocks]
-    assert max(block.span.stop - block.span.start for block in blocks) <= grid.BLOCK_SIZE
+    laid_out = surrogate_of(exact).builder.terms[1].grid
+    sizes = [batch.kept.size for batch in laid_out.batches]
+    assert laid_out.block <= 1024
     assert np.mean(sizes) < 0.6 * exact.mf.mol.nao
     estimate = grid.typical_reach(geometry_of(exact.mf.mol))
     assert estimate == pytest.approx(np.mean(sizes), rel=0.3)
@@ -160,7 +198,7 @@ def test_the_set_up_and_the_terms_are_array_api_code(backend, method, xc, form):
     )
     mf, resolution = exact.mf, Resolution.of(exact.mf, is_fine=False)
     job = job_of(mf, size_of(mf, mf.mol.nao, False), resolution, exact.overlap)
-    plan = Plan(Design(Form[form.upper()], 10), 0, 0, 1e5, np.inf)
+    plan = Plan(Design(Form[form.upper()], 10), 0, 0, 1e5, np.inf, 0, Batches(10**5))
     provider = PyscfProvider(mf, exact.overlap, resolution.auxmol, resolution.atom_grid)
     bare = CheapBuilder(exact.core_hamiltonian, exact.overlap, 0.0, [])
     model = assemble(provider, job, plan, bare).builder

@@ -52,10 +52,12 @@ def run(args: argparse.Namespace) -> int:
     require_extra("distributed", "cluster", "otr-gpu batch")
     if args.workers is not None and args.workers < 1:
         raise ValueError(f"--workers must be at least 1, not {args.workers}")
-    settings, display = Settings(**flags.given_settings(args)), display_on(sys.stdout)
+    settings, display = flags.settings_of(args), display_on(sys.stdout)
     flags.given_state(args)  # a bad flag is the command's error, and not each job's
     paths = input_files(args.paths, args.output)
-    files.require_writable([args.output], inputs=paths)
+    files.require_writable(
+        [args.output], inputs=[*paths, *(file.path for file in settings.basis_files)]
+    )
     jobs = collect_jobs(paths, args, settings)
     _require_known_names(jobs, settings, display)
     if args.dry_run and not args.output.exists():
@@ -93,7 +95,7 @@ def _dry_run(jobs: Sequence[Job], settings: Settings, display: Display) -> int:
         except exits.USER_ERRORS as error:
             display.say(f"error: {exits.describe(error)}")
             refused += 1
-    display.say(f"\njobs to run: {len(jobs)}, of which {refused} would be refused")
+    display.say("", f"jobs to run: {len(jobs)}, of which {refused} would be refused")
     return exits.NOT_A_MINIMUM if refused else 0
 
 

@@ -13,7 +13,7 @@ from otr_gpu.cli.display import printable
 from otr_gpu.jobs.settings import Settings, Task
 from otr_gpu.jobs.structure import Structure
 from otr_gpu.readers import SUFFIXES, format_of, read_frames
-from otr_gpu.readers.text import STANDARD_INPUT, name_of
+from otr_gpu.readers.text import STANDARD_INPUT, name_of, require_regular
 
 # These do not change a finished result, so changing them repeats nothing.
 _RESOURCES = ("device", "max_memory", "threads", "max_cycle")
@@ -65,8 +65,9 @@ def collect_jobs(paths: Sequence[Path], args: argparse.Namespace, settings: Sett
     )
     task, folder, jobs = flags.given_task(args), checkpoint_folder(args.output), []
     chosen |= {name: True for name in ("gradient", "opt") if getattr(task, name)}
+    named = set(args.paths)
     for path in paths:
-        file, outcomes = name_of(path), list(_structures(path, args))
+        file, outcomes = name_of(path), list(_structures(path, args, path in named))
         place = _place(path, args.output)
         for frame, (structure, problem) in enumerate(outcomes, 1):
             molecule = structure and [
@@ -84,16 +85,18 @@ def collect_jobs(paths: Sequence[Path], args: argparse.Namespace, settings: Sett
 
 
 def _structures(
-    path: Path, args: argparse.Namespace
+    path: Path, args: argparse.Namespace, is_named: bool
 ) -> Iterator[tuple[Structure | None, str | None]]:
     try:
-        frames = read_frames(path, args.format)
+        if not is_named:
+            require_regular(path)
+        frames = read_frames(path, args.format, flags.given_state(args))
     except ValueError as error:
         yield None, str(error)
         return
     for frame in frames:
         try:
-            yield flags.with_flags(frame(), args), None
+            yield frame(), None
         except ValueError as error:
             yield None, str(error)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from otr_gpu.cli.batch.worker import MEMORY_SHARE
 from otr_gpu.device import detect
+from otr_gpu.device.memory import allowed_megabytes
 from otr_gpu.hosts.installation import gpu_problem, pyscf_memory_limit
 from otr_gpu.jobs.settings import Settings
 
@@ -36,7 +37,8 @@ def this_machine(device: str) -> Machine:
     from dask.system import CPU_COUNT
     from distributed.system import MEMORY_LIMIT
 
-    return Machine(CPU_COUNT, MEMORY_LIMIT / 1e6, () if device == "cpu" else _usable_gpus(device))
+    memory = min(MEMORY_LIMIT / 1e6, allowed_megabytes())  # Dask reads only the root group's
+    return Machine(CPU_COUNT, memory, () if device == "cpu" else _usable_gpus(device))
 
 
 def _usable_gpus(device: str) -> tuple[str, ...]:

@@ -3,13 +3,13 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
 from otr_gpu.cli.writing import locks
-from otr_gpu.cli.writing.record import FORMAT, Record
+from otr_gpu.cli.writing.record import FORMAT, Record, caveats
 
 ERROR = "error"
 _START = b'{"format": '
@@ -23,12 +23,13 @@ class Entry:
     error: str | None
     limit: int | None
     is_out_of_moves: bool
+    caveats: list[str]
 
     @classmethod
     def of(cls, record: Record) -> "Entry":
         is_out_of_moves = record.get("optimization", {}).get("out_of_steps", False)
         limit = record["inputs"].get("max_steps" if is_out_of_moves else "max_cycle")
-        return cls(record["status"], record["error"], limit, is_out_of_moves)
+        return cls(record["status"], record["error"], limit, is_out_of_moves, caveats(record))
 
 
 class Ledger:
@@ -55,11 +56,16 @@ class Ledger:
         self.entries[record["job"]] = entry
 
     def _append(self, data: bytes) -> None:
+        """Past the stream's buffer, which would try a failed write again when it is closed."""
+        file = self._stream.fileno()
+        size = os.fstat(file).st_size
         try:
-            self._stream.write(data)
-            self._stream.flush()
-            os.fsync(self._stream.fileno())
+            while data:
+                data = data[os.write(file, data) :]
+            os.fsync(file)
         except OSError as error:
+            with suppress(OSError):
+                os.ftruncate(file, size)
             raise OSError(f"cannot write {self._path}: {error.strerror}") from error
 
     def _read(self) -> None:

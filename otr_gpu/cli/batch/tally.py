@@ -8,8 +8,8 @@ from pathlib import Path
 from otr_gpu.cli import signals
 from otr_gpu.cli.batch.jobs import Job
 from otr_gpu.cli.batch.ledger import ERROR, Ledger
-from otr_gpu.cli.display import Display, printable
-from otr_gpu.cli.writing.record import Record, is_reached
+from otr_gpu.cli.display import Display
+from otr_gpu.cli.writing.record import Record, caveats, is_reached
 from otr_gpu.solver.results import Status
 
 _LISTED = 10
@@ -51,10 +51,16 @@ class Tally:
         others = [(job, entry) for job, entry in ended if entry.status not in _REACHED]
         failed = sum(entry.status == ERROR for _, entry in others)
         say(
-            f"\njobs             {len(self._jobs)}, {len(self._jobs) - self._total} of them skipped"
+            "",
+            f"jobs             {len(self._jobs)}, {len(self._jobs) - self._total} of them skipped",
         )
         states = sum(entry.status == Status.EXCITED_STATE.value for _, entry in ended)
         say(f"verified minima  {len(ended) - len(others) - states}")
+        doubts = Counter(
+            caveat for _, entry in ended if entry.status in _REACHED for caveat in entry.caveats
+        )
+        for caveat, count in doubts.items():
+            say(f"  of these       {count} {caveat}")
         if states:
             say(f"excited states   {states}")
         say(f"other endings    {len(others) - failed}")
@@ -66,10 +72,7 @@ class Tally:
         for index, (job, entry) in enumerate(others[:_LISTED]):
             cause = entry.error or Status(entry.status).message
             cause = "out of moves; raise --max-steps" if entry.is_out_of_moves else cause
-            say(
-                "\n" * (index == 0)
-                + printable(cause if job.file in cause else f"{job.name}: {cause}")
-            )
+            say(*[""] * (index == 0), cause if job.file in cause else f"{job.name}: {cause}")
         if len(others) > _LISTED:
             say(f"and {len(others) - _LISTED} more")
         return not others and not self._waiting
@@ -77,6 +80,8 @@ class Tally:
 
 def _outcome(record: Record) -> str:
     if record["status"] == ERROR:
-        return f"error: {printable(record['error'])}"
-    status = "verified minimum" if record["stable"] else record["status"].replace("_", " ")
+        return f"error: {record['error']}"
+    status = record["status"].replace("_", " ")
+    if record["stable"]:
+        status = "; ".join([f"verified minimum {record['scope']}", *caveats(record)])
     return f"{record['energy']:>16.8f} Eh  {record['timings']['total']:>6.1f} s  {status}"

@@ -17,13 +17,14 @@ from otr_gpu.cli.running.checkpointing import Best, CheckpointFile, Latest, Reac
 from otr_gpu.hosts import report
 from otr_gpu.hosts.installation import choose_device
 from otr_gpu.jobs import derivatives, methods, resources, runs
+from otr_gpu.jobs.basis_sets import ecp_source
 from otr_gpu.jobs.checkpoint import read_checkpoint
 from otr_gpu.jobs.excitations import Ground
 from otr_gpu.jobs.geometry_optimization import GeometryPath
-from otr_gpu.jobs.molecule import build_molecule, geometry_warning
+from otr_gpu.jobs.molecule import build_molecule, geometry_warning, with_symmetry
 from otr_gpu.jobs.orbitals import Orbitals, deferred_orbitals, density_guess
 from otr_gpu.jobs.properties import Properties, properties_of
-from otr_gpu.jobs.settings import Settings, Task
+from otr_gpu.jobs.settings import DEFAULT, Settings, Task, by_element
 from otr_gpu.jobs.structure import Structure, formula
 from otr_gpu.solver.results import Iteration
 
@@ -63,7 +64,11 @@ class Calculation:
         for warning in filter(None, (*structure.warnings, geometry_warning(structure))):
             display.warn(warning)
         with display.listening():
-            self._place(build_molecule(structure, settings))
+            mol = build_molecule(structure, replace(settings, symmetry=None))
+            if settings.symmetry:  # its adapted basis alone can exhaust the memory
+                plain = methods.build_mean_field(mol, settings)
+                resources.require_room(plain, settings, choose_device(settings.device, plain).name)
+            self._place(with_symmetry(mol, settings.symmetry))
             self.checkpoint: CheckpointFile | None = None
             if checkpoint is not None:
                 self.checkpoint = CheckpointFile(
@@ -94,13 +99,16 @@ class Calculation:
 
     def announce(self) -> None:
         mol, say, plan = self.mol, self.display.say, self.forecast
+        for note in self.structure.reported("note"):
+            say(note)
         group = f", symmetry {mol.groupname}" if mol.symmetry else ""
         say(
             f"{self.label}: charge {mol.charge}, multiplicity {abs(mol.spin) + 1}, "
             f"{mol.nelectron} electrons, {mol.nao} basis functions{group}"
         )
-        if mol.ecp:
-            say(f"using the ECP of {self.settings.basis} for {', '.join(mol.ecp)}")
+        for symbol, (core, _) in mol.ecp.items():
+            source = ecp_source(self.settings, symbol)
+            say(f"using the ECP of {source} for {symbol}: {core} electrons")
         say(f"running on the {self.device.name.upper()}: {self.device.reason}")
         where = "on the GPU" if self.device.name == "gpu" else f"of {mol.max_memory:.0f} MB"
         disk = f", and {plan.disk} MB of temporary files" * bool(plan.disk)
@@ -114,8 +122,13 @@ class Calculation:
 
     @property
     def label(self) -> str:
-        """Such as "H2O, RKS b3lyp/def2-svp"."""
-        level = "/".join(filter(None, (self.settings.xc, self.settings.basis)))
+        """Such as "H2O, RKS b3lyp/def2-svp O=def2-tzvp"."""
+        bases = (
+            name if key == DEFAULT else f"{key}={name}"
+            for key, name in by_element(self.settings.basis).items()
+            if key in (DEFAULT, *self.structure.elements)
+        )
+        level = "/".join(filter(None, (self.settings.xc, " ".join(bases))))
         return f"{formula(self.structure.elements)}, {self.method} {level}"
 
     @property
@@ -134,6 +147,10 @@ class Calculation:
         if self.settings.smearing:  # an ensemble has none
             return None
         return self.mf and max(float(self.mf.spin_square()[0].real), 0.0)
+
+    @property
+    def keeps_moments(self) -> bool | None:
+        return self.mf and runs.keeps_moments(self.mf, self.settings)
 
     @property
     def timings(self) -> dict[str, float]:
@@ -167,6 +184,7 @@ class Calculation:
 
     def _plan(self) -> None:
         holder, is_complex, gradient = self._plain, False, self.task.gradient or self.task.opt
+        runs.spin_pattern(holder, self.settings)  # so that a mistake shows at once
         if self.resumed is not None:
             orbitals = self.resumed.orbitals()
             holder, is_complex = runs.mean_field_for(holder, orbitals), orbitals.is_complex

@@ -74,9 +74,10 @@ class Latest(Best):
 class CheckpointFile:
     """`stored` and `status` are from an earlier run of this calculation.
 
-    Any other file is refused, unless by `force`. While a finished one is there, the progress goes
-    to a file beside it. `mol` is the molecule to which the orbitals belong, and moves along a
-    `geometry_path`. Nothing is written in the first `delay` seconds.
+    Any other file is refused, unless by `force`; or if the user has not named it, another name is
+    taken. While a finished one is there, the progress goes to a file beside it. `mol` is the
+    molecule to which the orbitals belong, and moves along a `geometry_path`. Nothing is written in
+    the first `delay` seconds.
     """
 
     def __init__(
@@ -87,17 +88,21 @@ class CheckpointFile:
         geometry_path: GeometryPath | None = None,
         force: bool = False,
         delay: float = 0.0,
+        is_named: bool = True,
     ) -> None:
-        self.path, self.mol, self.geometry_path = path, mol, geometry_path
-        self._settings, self._aside = settings, files.unfinished_name(path)
+        self.mol, self.geometry_path, self._settings = mol, geometry_path, settings
+        self.path = path = path if is_named else files.own_or_free(path, self._is_own)
+        self._aside = files.own_or_free(files.unfinished_name(path), self._is_unfinished)
         self.stored: Reached | None = None
         self.status: str | None = None
         self.forked = False
         self.ground: Ground | None = None
         found = self._read(path, force)
         self._is_spared = _has_content(path) and (found is None or found[1].finished)
+        # An earlier run was given this name, and the user may still want its result.
+        self._is_kept = self._is_spared and not is_named
         if self._is_spared:
-            found = self._read(self._aside, force) or found
+            found = self._read(self._aside, force=True) or found
         if found is not None:
             checkpoint, state = found
             self.stored = Reached(checkpoint.energy, state.level, lambda: checkpoint.orbitals)
@@ -138,9 +143,16 @@ class CheckpointFile:
         self._due = now + max(_SURROGATE_INTERVAL, (now - began) / _WRITING_SHARE)
 
     def remove(self) -> None:
-        for path in (self.path, self._aside):
+        for path in [self._aside] if self._is_kept else [self.path, self._aside]:
             with suppress(OSError):
                 path.unlink()
+
+    def _is_own(self, path: Path) -> bool:
+        return self._read(path, force=True) is not None
+
+    def _is_unfinished(self, path: Path) -> bool:
+        found = self._read(path, force=True)
+        return found is not None and not found[1].finished
 
     def _read(self, path: Path, force: bool) -> tuple[Checkpoint, RunState] | None:
         if path.exists() and not path.is_file():

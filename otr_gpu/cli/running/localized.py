@@ -100,8 +100,9 @@ class Localized:
         for part, record in zip(self._done, self.records(), strict=True):
             assert part.localization is not None
             say(
-                f"\n{record['space']} orbitals: {record['cost']} cost {record['value']:.6f}, "
-                f"{part.localization.result.status.message}"
+                "",
+                f"{record['space']} orbitals: {record['cost']} cost {record['value']:.6f}, "
+                f"{part.localization.result.status.message}",
             )
             if symmetry := part.symmetrization:
                 say(

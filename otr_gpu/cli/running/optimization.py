@@ -21,7 +21,7 @@ from otr_gpu.jobs.geometry_optimization import (
 )
 from otr_gpu.jobs.molecule import build_molecule
 from otr_gpu.jobs.orbitals import Orbitals
-from otr_gpu.jobs.runs import energy_of, is_reached
+from otr_gpu.jobs.runs import Runner, energy_of, is_reached
 from otr_gpu.jobs.settings import Settings, Task
 from otr_gpu.jobs.structure import Structure
 from otr_gpu.solver.results import Iteration
@@ -49,6 +49,7 @@ class Optimization(Calculation):
         self._earlier: tuple[Any, Orbitals] | None = None
         self._reusable: Any = None
         self.builds, self.has_ended = 0, False
+        self._is_moving = True
 
     def run(self) -> "Optimization":
         path = self.path
@@ -60,7 +61,9 @@ class Optimization(Calculation):
                 self._show_step(number)
             elements, start = self.structure.elements, np.array(path.start)
             converged = relax(elements, start, self._step_at, path.steps[:])
-            if self.mf is None:  # the checkpoint had every step
+            self._is_moving = False
+            # The checkpoint may have had every step.
+            if self.mf is None or (converged and self.settings.check_external):
                 self._solve_at(np.array(path.steps[-1].positions))
                 self.gradient = path.steps[-1].gradient
             self._describe()
@@ -122,6 +125,11 @@ class Optimization(Calculation):
             self.mf.result.exact.points + self.mf.result.exact.products + self.other_builds
         )
         self.other_builds = 0
+
+    def _runner(self) -> Runner:
+        """Only the last geometry gets the external checks."""
+        checks = self.settings.check_external and not self._is_moving
+        return replace(super()._runner(), settings=replace(self.settings, check_external=checks))
 
     def _optimized(self) -> Any:
         if self._earlier is None:

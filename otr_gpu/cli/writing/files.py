@@ -4,8 +4,9 @@ import glob
 import os
 import secrets
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 _TOKEN_BYTES = 6
@@ -53,6 +54,19 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 def unfinished_name(path: Path) -> Path:
     """Where a run that has not finished writes, if `path` holds a finished one's result."""
     return path.with_name(f"{path.stem}.unfinished{path.suffix}")
+
+
+def own_or_free(path: Path, is_own: Callable[[Path], bool]) -> Path:
+    """Choose among NAME.EXT, NAME.2.EXT and so on, for a file that the user has not named.
+
+    Not even --force lets a run take such a name from another file.
+    """
+    numbered = sorted(
+        path.parent.glob(f"{glob.escape(path.stem)}.[0-9]*{glob.escape(path.suffix)}")
+    )
+    names = (path.with_stem(f"{path.stem}.{n}") if n > 1 else path for n in count(1))
+    own = (each for each in (path, *numbered) if each.is_file() and is_own(each))
+    return next(own, None) or next(name for name in names if not os.path.lexists(name))
 
 
 def remove_leftovers(path: Path) -> None:

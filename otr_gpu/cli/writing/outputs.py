@@ -3,12 +3,13 @@
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from otr_gpu.cli import exits
 from otr_gpu.cli.display import Display
 from otr_gpu.cli.writing import files
-from otr_gpu.cli.writing.provenance import Kind, Provenance
+from otr_gpu.cli.writing.provenance import Kind, Origin, Provenance
 
 
 class Outputs:
@@ -39,22 +40,20 @@ class Outputs:
         """Write `content(stamp)`, and return where. An unfinished result spares a finished one."""
         if path is None:
             return None
-        aside = files.unfinished_name(path)
+        origin = partial(self._provenance.origin, kind=kind)
+
+        def aside() -> Path:
+            name = files.unfinished_name(path)
+            return files.own_or_free(name, lambda each: origin(each) == Origin(None, False))
+
         is_spared = not (finished or files.is_stream(path))
-        target = aside if is_spared and self._provenance.origin(path, kind).finished else path
-
-        def write() -> None:
-            if target is aside:
-                self.require_replaceable([aside], kind)
-            files.write_atomically(target, content(self._provenance.stamp(kind, finished)))
-
-        if not self.attempt(write):
+        target = aside() if is_spared and origin(path).finished else path
+        stamp = self._provenance.stamp(kind, finished)
+        if not self.attempt(lambda: files.write_atomically(target, content(stamp))):
             return None
         if finished and not files.is_stream(path):
             with suppress(OSError):
-                origin = self._provenance.origin(aside, kind)
-                if not (origin.difference or origin.finished):
-                    aside.unlink()
+                aside().unlink()
         return target
 
     def conclude(

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from otr_gpu.cli.writing.record import FORMAT, Record, is_finished
-from otr_gpu.jobs.settings import HAMILTONIAN, OCCUPATIONS
+from otr_gpu.jobs.settings import HAMILTONIAN, OCCUPATIONS, caseless
 
 Kind = Literal["json", "molden", "plot", "cube", "geometry", "trajectory"]
 
@@ -23,6 +23,7 @@ _SETTINGS = (
     "charge",
     "multiplicity",
     "basis",
+    "ecp",
     "symmetry",
     *HAMILTONIAN,
     *OCCUPATIONS,
@@ -93,15 +94,16 @@ class Provenance:
 def _identity(record: Record) -> dict[str, Any]:
     """Leave out what is not set, so that a new setting changes no old stamp."""
     inputs = record["inputs"]
+    is_closed = inputs["multiplicity"] == 1 and not inputs.get("moments")
     values = {
         "command": next((name for key, name in _COMMANDS.items() if key in record), "scf"),
         "elements": inputs["elements"],
         "positions": [[round(value, 6) + 0.0 for value in row] for row in inputs["positions"]],
-        "method": inputs["method"] or ("rhf" if inputs["multiplicity"] == 1 else "uhf"),
+        "method": inputs["method"] or ("rhf" if is_closed else "uhf"),
         **{name: inputs.get(name) for name in _SETTINGS},
     }
     return {
-        name: value.lower() if isinstance(value, str) else value
+        name: caseless(value)
         for name, value in values.items()
         if value is not None and value is not False
     }

@@ -77,6 +77,9 @@ def _scf_record(calculation: "Calculation") -> Record:
         "converged": bool(result and result.converged),
         **_verdict(result and result.verdict),
         "stable": bool(result and result.stable),
+        "scope": result and result.scope,
+        "spin_unstable": result and result.spin_unstable,
+        "moments_kept": calculation.keeps_moments,
         "aufbau": result and result.aufbau,
         **_kind(mol, best.point.orbitals() if mf and best.point else None),
         **{name: found and getattr(found, name) for name in _PROPERTIES},
@@ -125,6 +128,19 @@ def _excitation(calculation: "Calculation") -> Record | None:
 def is_reached(stage: Record) -> bool:
     """Whether it ended in a verified optimum, or in the excited state that was asked for."""
     return bool(stage["stable"]) or stage.get("status") == Status.EXCITED_STATE.value
+
+
+def caveats(record: Record) -> list[str]:
+    """Say why a verified minimum may not be the state that was meant. Old records lack keys."""
+    lower = [
+        name for name, verdict in record.get("external", {}).items() if verdict.get("unstable")
+    ]
+    lower += ["unrestricted"] * (bool(record.get("spin_unstable")) and "unrestricted" not in lower)
+    found = [
+        f"unstable towards {'broken symmetry' if n == 'symmetry' else n + ' orbitals'}"
+        for n in lower
+    ]
+    return found + ["lost the pattern of the moments"] * (record.get("moments_kept") is False)
 
 
 def is_finished(record: Record) -> bool:
@@ -181,6 +197,7 @@ def _inputs(structure: Structure, settings: Settings) -> Record:
         "file": structure.file,
         "frame": structure.frame,
         "title": structure.title,
+        "read_from_text": structure.reported("note"),
         "elements": structure.elements,
         "positions": structure.positions,
         **asdict(settings),
@@ -215,7 +232,11 @@ def _verdict(verdict: Verdict | None) -> Record:
 
 
 def _external(verdicts: Mapping[str, Verdict]) -> Record:
-    return {name: _verdict(verdict) for name, verdict in verdicts.items()}
+    """A check that is undecided is neither stable nor unstable."""
+    return {
+        name: _verdict(verdict) | {"unstable": bool(verdict.settled and not verdict.stable)}
+        for name, verdict in verdicts.items()
+    }
 
 
 def _minimum(minimum: Minimum) -> Record:

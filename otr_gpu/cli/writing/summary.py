@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from otr_gpu.cli.writing.record import ELECTRON_VOLTS, Record
+from otr_gpu.cli.writing.record import ELECTRON_VOLTS, Record, caveats
 from otr_gpu.hosts import report
 from otr_gpu.solver.results import Status
 
@@ -18,19 +18,26 @@ _ADVICE = {
     Status.STABILITY_UNSETTLED: "tighten --conv-tol-grad, or for DFT raise --grid-level",
     Status.STALLED: "loosen --conv-tol and --conv-tol-grad, or for DFT raise --grid-level",
 }
+_NO_FREQUENCIES = (
+    "the verdict is about the orbitals; no frequencies were computed, so the atoms may be on a "
+    "saddle point"
+)
 
 
-def summary(calculation: "Calculation", record: Record, files: Sequence[Path]) -> str:
+def summary(calculation: "Calculation", record: Record, files: Sequence[Path]) -> list[str]:
     mf = calculation.mf
     if mf is None or record["status"] == Status.STOPPED.value:
-        return "\n" + _stopped(calculation, record)
+        return ["", _stopped(calculation, record)]
     rows = [*_energy_rows(record), *_property_rows(record)]
-    rows.append(("verdict", report.verdict_line(mf.result, record["molecule"]["point_group"])))
+    rows.append(("verdict", report.verdict_line(mf.result)))
+    rows += [("but", "; ".join(caveats(record)))] if caveats(record) else []
     if calculation.settings.follow_external:
         followed = ", ".join(record["followed"]) or "none"
         rows.append(("orbitals", f"{calculation.method}; followed: {followed}"))
     rows += [("external", line) for line in report.external_lines(mf.result.external)]
     advice = _ADVICE.get(mf.result.status)
+    if advice is None and record["spin_unstable"] and not calculation.settings.follow_external:
+        advice = "--method uhf reaches the lower, unrestricted orbitals"
     if path := record.get("optimization"):
         rows += _geometry_rows(path)
         rows.append(("work", f"{record['exact_builds']} exact builds"))
@@ -43,7 +50,7 @@ def summary(calculation: "Calculation", record: Record, files: Sequence[Path]) -
     rows += [("next", advice)] if advice else []
     lines = [f"{name:<8} {text}" for name, text in rows]
     blocks = report.minima_lines(mf.result.minima), _atom_lines(record), lines
-    return "\n".join("\n" + "\n".join(block) for block in blocks if block)
+    return [line for block in blocks if block for line in ("", *block)]
 
 
 def _stopped(calculation: "Calculation", record: Record) -> str:
@@ -101,7 +108,11 @@ def _geometry_rows(path: Record) -> list[tuple[str, str]]:
     if steps:
         text += f" after {len(steps) - 1} moves (largest force {steps[-1]['largest_force']:.1e})"
     changes = ", ".join(str(number) for number, step in enumerate(steps) if step["state_change"])
-    return [("geometry", text), ("state", f"changed at move {changes}" if changes else "unchanged")]
+    return [
+        ("geometry", text),
+        ("", _NO_FREQUENCIES),
+        ("state", f"changed at move {changes}" if changes else "unchanged"),
+    ]
 
 
 def _atom_lines(record: Record) -> list[str]:

@@ -9,17 +9,14 @@ from pyscf.lib import logger
 
 from otr_gpu.casscf.axial import Axis
 from otr_gpu.casscf.point import CasPoint
+from otr_gpu.casscf.search import SOFT_CURVATURE, minimize_casscf
 from otr_gpu.hosts import report
 from otr_gpu.hosts.casscf.outcome import Progress
 from otr_gpu.hosts.casscf.request import given_states, orbital_kinds, problem_of
-from otr_gpu.solver.api import minimize_within
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Result
 from otr_gpu.solver.run import Run
-
-# Rotations of nearly empty or nearly full active orbitals are far softer than any of SCF.
-_SOFTEST_CURVATURE = 1e-3
 
 
 def optimize(
@@ -33,9 +30,10 @@ def optimize(
     problem = problem_of(mc.copy(), given)
     integrals = problem.hamiltonian.integrals(np.asarray(mc.mo_coeff, dtype=float))
     logger.info(mc, "%s", report.TABLE_HEADER)
+    energy_tol = math.inf if keywords.get("convergence_test") else mc.conv_tol
     momenta = {group.angular_momentum for group in problem.groups}
     if momenta == {None}:
-        return minimize_within(run, problem.start(integrals, given, seed))
+        return minimize_casscf(run, problem.start(integrals, given, seed), energy_tol)
 
     with mc.mol.with_common_origin(mc.mol._symm_orig):
         generator = np.tensordot(mc.mol._symm_axes[2], mc.mol.intor("int1e_cg_irxp"), 1)
@@ -45,7 +43,7 @@ def optimize(
         # As in PySCF, one component of a degenerate state may make x and y orbitals unlike.
         start = problem.start(integrals, given, seed)
         if axis.holds_at(start):
-            result = minimize_within(run, start)
+            result = minimize_casscf(run, start, energy_tol)
             if axis.holds_at(cast(CasPoint, result.point)):
                 return result
     if not respected:
@@ -55,7 +53,7 @@ def optimize(
             "partners alike and in the same space, or build the molecule in D2h or C2v"
         )
     logger.info(mc, "x and y orbitals are kept alike, and the angular momentum exact")
-    return minimize_within(run, axis.confined().start(integrals, given, seed))
+    return minimize_casscf(run, axis.confined().start(integrals, given, seed), energy_tol)
 
 
 def _options(mc: Any, keywords: Mapping[str, Any]) -> Options:
@@ -66,12 +64,13 @@ def _options(mc: Any, keywords: Mapping[str, Any]) -> Options:
         """The last change of energy is small, or the next one has to be."""
         norm = cast(float, iteration.gradient_norm)
         last = math.inf if iteration.change is None else abs(iteration.change)
-        return norm <= gradient_tol and min(last, norm**2 / _SOFTEST_CURVATURE) < mc.conv_tol
+        return norm <= gradient_tol and min(last, norm**2 / SOFT_CURVATURE) < mc.conv_tol
 
     defaults = {
         "gradient_tol": gradient_tol,
         "max_iterations": max(int(mc.max_cycle_macro), 0),
         "convergence_test": converged,
-        "preconditioner_floor": _SOFTEST_CURVATURE,
+        "preconditioner_floor": SOFT_CURVATURE,
+        "stability_tol": 1e-7,
     }
     return Options.from_keywords({**defaults, **keywords})

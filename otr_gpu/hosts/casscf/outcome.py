@@ -1,6 +1,7 @@
 """Our Points in PySCF's terms: for its callbacks and checkpoints, and at the end of a run."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -14,6 +15,32 @@ from otr_gpu.hosts.casscf.labels import labelled
 from otr_gpu.hosts.casscf.support import has_symmetry, is_averaged, solvers_of, weights_of
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Result
+
+_LEAST_OVERLAP = 0.5**0.5  # below it, an orbital has gone more than halfway out of the space
+
+
+@dataclass(frozen=True)
+class CasscfResult(Result):
+    """`active_overlap` is the least singular value of the active orbitals against the start's."""
+
+    active_overlap: float
+
+
+def with_active_overlap(mc: Any, result: Result) -> CasscfResult:
+    """Compare with `mc.mo_coeff`, which still holds the start, and warn of a swap."""
+    active = slice(mc.ncore, mc.ncore + mc.ncas)
+    start, end = mc.mo_coeff[:, active], cast(CasPoint, result.point).integrals.orbitals[:, active]
+    overlap = float(np.linalg.svd(start.T @ mc._scf.get_ovlp() @ end)[1].min(initial=1.0))
+    if overlap < _LEAST_OVERLAP:
+        logger.warn(
+            mc,
+            "the active space has changed: one of its orbitals keeps an overlap of only %.2f with "
+            "the start. To hold your choice, build the molecule with symmetry=True, or label the "
+            "orbitals in mc.extrasym. If no symmetry sets them apart, put those that came in into "
+            "mc.frozen, or add them to the active space",
+            overlap,
+        )
+    return CasscfResult(**vars(result), active_overlap=overlap)
 
 
 class Progress:

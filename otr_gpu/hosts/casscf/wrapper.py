@@ -11,14 +11,14 @@ from otr_gpu.hosts import report
 from otr_gpu.hosts.casscf import atoms, support
 from otr_gpu.hosts.casscf.calculation import optimize
 from otr_gpu.hosts.casscf.labels import symmetry_adapted
-from otr_gpu.hosts.casscf.outcome import finish
+from otr_gpu.hosts.casscf.outcome import finish, with_active_overlap
 from otr_gpu.hosts.mixin import TrustRegion
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Status
 
 
 class TrustRegionCASSCF(TrustRegion):
-    """A CASSCF that is optimized by otr_gpu. `result` is the Result of its last run."""
+    """A CASSCF that is optimized by otr_gpu. `result` is the CasscfResult of its last run."""
 
     _unpickled = ("_outcome",)  # it holds the integrals
 
@@ -78,7 +78,8 @@ def _drive(mc: Any, _: Any, *, ci0: Any, callback: Any, **__: Any) -> tuple[Any,
     ci0 = mc.ci if ci0 is None else ci0
     if support.has_symmetry(mc):
         _refresh_labels(mc, ci0)
-    mc.result = result = optimize(mc, ci0, mc._trust_region_options, callback)
+    result = optimize(mc, ci0, mc._trust_region_options, callback)
+    mc.result = with_active_overlap(mc, result)
     work = result.exact
     logger.info(mc, "%d integral transformations, %d Hessian products", work.points, work.products)
     return finish(mc, result)

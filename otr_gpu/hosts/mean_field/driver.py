@@ -11,28 +11,33 @@ from pyscf.lib import logger
 from otr_gpu.hosts import report
 from otr_gpu.hosts.mean_field import outcome
 from otr_gpu.hosts.mean_field.checking import following
+from otr_gpu.hosts.mean_field.checking.external import external_checks
 from otr_gpu.hosts.mean_field.checking.overrides import require_consistency
+from otr_gpu.hosts.mean_field.checking.triplet import triplet_response_of
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.levels.planning import Planner
-from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_smeared
+from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_smeared, reference_of
 from otr_gpu.hosts.mean_field.options import ScfOptions
 from otr_gpu.hosts.mean_field.outcome import Outcome
 from otr_gpu.hosts.mean_field.starting.arguments import Arguments
 from otr_gpu.hosts.mean_field.starting.ensembles import EnsembleStarter
+from otr_gpu.hosts.mean_field.starting.moments import pattern_of
 from otr_gpu.hosts.mean_field.starting.sources import sources_of
 from otr_gpu.hosts.mean_field.starting.starter import Starter
 from otr_gpu.hosts.mean_field.starting.states import excitation_of
-from otr_gpu.scf.constraints import Constraint
-from otr_gpu.scf.determinant import Determinant
+from otr_gpu.scf.constraints import Constraint, constraints_on
+from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.excited.driver import Excitation, converge_state
 from otr_gpu.scf.fock import Surrogate
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.results import ScfResult
 from otr_gpu.scf.search.loop import solve
+from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.scf.search.problem import ScfProblem
 from otr_gpu.scf.search.proposals import Initial, WarmStart
 from otr_gpu.scf.search.varied import proposals_for
 from otr_gpu.scf.semicanonical import Metric
+from otr_gpu.scf.triplet import finds_spin_instability
 from otr_gpu.solver.results import Status
 from otr_gpu.solver.run import Run
 
@@ -49,6 +54,9 @@ def run_scf(mf: Any, arguments: Arguments, dump_chk: bool) -> ScfResult:
             followed.append(Constraint.SYMMETRY.value)
         followed.append(check.constraint.value)
         following.release(mf, check)
+        if reference_of(mf) is Reference.GENERALIZED:  # its spins may point anywhere
+            mf._trust_region_options = {**mf._trust_region_options, "moments": None}
+            options = replace(options, moments=None)
         end = _optimize(mf, options, run, Arguments(None, mf.mo_coeff, mf.mo_occ))
     return outcome.finish(mf, run, end, tuple(followed), dump_chk)
 
@@ -61,11 +69,15 @@ def _optimize(mf: Any, options: ScfOptions, run: Run, arguments: Arguments) -> O
     if options.asks_for_state(mf):
         excitation, state = excitation_of(mf, starter, exact.overlap, arguments)
     initial = Initial([excitation.start]) if excitation else arguments.read(mf, starter)
+    pattern = None
+    if options.moments is not None:
+        pattern = pattern_of(mf, options.moments, exact.overlap)
+        initial = initial.with_pattern(pattern, starter.as_guess)
     require_consistency(exact, starter, initial, run.work["exact"])
     outcome.forget(mf)
     starter.always_complex = initial.is_complex
     planner = Planner(exact, initial.is_complex, mf._reusable)
-    attempt = partial(_attempt, planner, starter, options, run, initial, excitation)
+    attempt = partial(_attempt, planner, starter, options, run, initial, excitation, pattern)
     if run.options.max_iterations:
         end = planner.run(run, attempt)
         outcome.store(mf, exact, run, end, end.point.build)
@@ -78,7 +90,7 @@ def _optimize(mf: Any, options: ScfOptions, run: Run, arguments: Arguments) -> O
         end = attempt(None, [starter.occupy(build.fock)])
         end = replace(end, status=Status.MAX_ITERATIONS, verdict=None)
         outcome.store_energy(mf, exact, run, end, build)
-    return replace(end, state=state)
+    return replace(end, state=state, pattern=pattern)
 
 
 def _attempt(
@@ -88,6 +100,7 @@ def _attempt(
     run: Run,
     initial: Initial,
     excitation: Excitation | None,
+    pattern: SpinPattern | None,
     surrogate: Surrogate | None,
     reached: Sequence[Determinant],
 ) -> Outcome:
@@ -104,12 +117,13 @@ def _attempt(
         starter.occupy,
         starter.points,
         exact.backend.is_out_of_memory,
+        pattern,
     )
     starts = options.starts if run.options.max_iterations else 1
     reusable = planner.reusable if surrogate and starts == 1 else None
     initial = replace(initial, warm_start=reusable.warm_start_for(mf) if reusable else None)
     if reached:
-        initial = replace(initial, orbitals=reached, interrupted=True)
+        initial = initial.resumed_from(reached)
     if excitation is not None:
         excitation = replace(excitation, start=initial.orbitals[0])
         state = converge_state(problem, run, excitation, initial.warm_start)
@@ -131,10 +145,30 @@ def _attempt(
     # The Result outlives the run, and must hold none of the surrogate.
     point = end.point
     plain = problem.points.plain(point.determinant, point.build, point.metric, point.semicanonical)
-    end = replace(end, point=plain)
-    if options.follow_external and end.status is Status.MINIMUM:
-        may_change = not isinstance(mf, lib.SinglePointScanner)
+    if end.status is Status.MINIMUM and excitation is None:
         with problem.keeping(lambda: plain):
-            checks, to_follow = following.check(run, plain, exact, surrogate, may_change)
+            end = _checked_externally(end, options, run, exact, surrogate)
+    return replace(end, point=plain)
+
+
+def _checked_externally(
+    end: Outcome, options: ScfOptions, run: Run, exact: ExactBuilder, surrogate: Surrogate | None
+) -> Outcome:
+    """Make all external checks if they are asked for, and else look for a spin instability."""
+    point, mf, determinant = end.point, exact.mf, end.point.determinant
+    is_closed = determinant.reference is Reference.RESTRICTED and not determinant.is_fractional
+    if options.follow_external:
+        may_change = not isinstance(mf, lib.SinglePointScanner)
+        checks, to_follow = following.check(run, point, exact, surrogate, may_change)
         end = replace(end, checks=checks, to_follow=to_follow)
+    elif options.check_external:
+        constraints = constraints_on(determinant)
+        end = replace(end, checks=list(external_checks(run, point, constraints, exact, surrogate)))
+    elif options.check_spin and is_closed and not determinant.is_complex:
+        response = triplet_response_of(mf)
+        is_found = finds_spin_instability(run, point, response, surrogate) if response else None
+        return replace(end, spin_unstable=is_found)
+    for check in end.checks:
+        if is_closed and check.constraint is Constraint.UNRESTRICTED and check.verdict.settled:
+            return replace(end, spin_unstable=not check.verdict.stable)
     return end

@@ -1,4 +1,4 @@
-"""The options of a wrapped mean field: the solver's, and three of its own."""
+"""The options of a wrapped mean field: the solver's, and some of its own."""
 
 import math
 from collections.abc import Mapping
@@ -12,34 +12,49 @@ from otr_gpu.hosts.mean_field.checking.external import require_external_support
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
 from otr_gpu.hosts.mean_field.objects.traits import has_own_convergence_test, is_smeared
 from otr_gpu.hosts.mean_field.progress import Progress
+from otr_gpu.hosts.mean_field.starting.moments import checked_moments
 from otr_gpu.scf.search.problem import convergence_test
 from otr_gpu.solver.options import Options
 
-_OWN = ("follow_external", "starts", "excited")
+_SWITCHES = {
+    "follow_external": False,
+    "check_external": False,
+    "check_spin": True,
+    "excited": False,
+}
+_OWN = (*_SWITCHES, "starts", "moments")
 
 
 @dataclass(frozen=True)
 class ScfOptions:
     follow_external: bool
-    starts: int
+    check_external: bool
+    check_spin: bool
     excited: bool
+    starts: int
+    moments: tuple[float, ...] | None
     solver: Mapping[str, Any]
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "ScfOptions":
         """Check all keywords, and set the solver's apart."""
         options = Options.from_keywords(keywords, others=_OWN)
-        follow, starts = keywords.get("follow_external", False), keywords.get("starts", 1)
-        excited = keywords.get("excited", False)
-        for name, value in (("follow_external", follow), ("excited", excited)):
+        switches = {name: keywords.get(name, default) for name, default in _SWITCHES.items()}
+        for name, value in switches.items():
             if value not in (True, False):
                 raise ValueError(f"{name} must be True or False, not {value!r}")
+            if value and name.endswith("_external") and not options.stability:
+                raise ValueError(f"{name} needs the stability check; drop stability=False")
+        starts, moments = keywords.get("starts", 1), keywords.get("moments")
         if isinstance(starts, bool) or not isinstance(starts, Integral) or int(starts) < 1:
             raise ValueError(f"starts must be an integer of at least 1, not {starts!r}")
-        if follow and not options.stability:
-            raise ValueError("follow_external needs the stability check; drop stability=False")
         solver = {name: value for name, value in keywords.items() if name not in _OWN}
-        return cls(bool(follow), int(starts), bool(excited), solver)
+        return cls(
+            **{name: bool(value) for name, value in switches.items()},
+            starts=int(starts),
+            moments=None if moments is None else checked_moments(moments),
+            solver=solver,
+        )
 
     def asks_for_state(self, mf: Any) -> bool:
         return self.excited or maximum_overlap_rule(mf) is not None
@@ -51,11 +66,18 @@ class ScfOptions:
             raise NotImplementedError(f"{search} is not supported with smearing; drop one of them")
         if self.asks_for_state(mf) and (other := search or "smearing" * is_smeared(mf)):
             raise ValueError(f"{other} would leave an excited state; drop one of them")
+        if self.asks_for_state(mf) and self.moments is not None:
+            raise ValueError("moments would leave an excited state; drop one of them")
+        if self.check_external and (is_smeared(mf) or self.asks_for_state(mf)):
+            other = "smearing" if is_smeared(mf) else "an excited state"
+            raise NotImplementedError(
+                f"check_external is not supported with {other}; drop one of them"
+            )
         if is_smeared(mf) and mf.do_disp():
             logger.warn(
                 mf, "PySCF's smearing leaves dispersion out of the energy, but not the forces"
             )
-        if self.follow_external:
+        if self.follow_external or self.check_external:
             require_external_support(mf)
 
     def for_solver(self, mf: Any, dump_chk: bool) -> Options:

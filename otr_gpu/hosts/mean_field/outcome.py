@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from pyscf.lib import logger
 
+from otr_gpu.hosts import report
 from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.checking.external import Check
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuild, ExactBuilder
@@ -20,6 +21,7 @@ from otr_gpu.scf.fock import FockBuild
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.results import Minimum, ScfResult
 from otr_gpu.scf.search.candidates import Candidates
+from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.scf.search.problem import ScfProblem
 from otr_gpu.scf.semicanonical import is_aufbau
 from otr_gpu.solver.results import Status, Verdict
@@ -39,6 +41,8 @@ class Outcome:
     checks: Sequence[Check] = ()
     to_follow: Check | None = None
     state: WantedState | None = None
+    spin_unstable: bool | None = None
+    pattern: SpinPattern | None = None
 
 
 def forget(mf: Any) -> None:
@@ -96,6 +100,12 @@ def finish(mf: Any, run: Run, end: Outcome, followed: tuple[str, ...], dump_chk:
     mf._finalize()  # with symmetry it sorts the orbitals, to which the directions refer
     if end.state is not None:
         mf._state = end.state.after(mf)
+    moments, is_kept = None, None
+    if (pattern := end.pattern) is not None:
+        moments = tuple(pattern.populations(end.point.determinant.density).tolist())
+        is_kept = not (lost := pattern.lost_in(moments))
+        if lost and end.status.is_converged:
+            logger.warn(mf, "%s", report.lost_moments_line(pattern.moments, moments, lost))
     return ScfResult(
         **vars(run.result(end.point, end.status, end.verdict)),
         aufbau=is_aufbau(end.point.semicanonical),
@@ -108,6 +118,10 @@ def finish(mf: Any, run: Run, end: Outcome, followed: tuple[str, ...], dump_chk:
         followed=followed,
         order=end.order,
         overlap=end.overlap,
+        scope=report.scope_of(end.point, mf.mol.groupname if has_symmetry(mf) else None),
+        spin_unstable=end.spin_unstable,
+        moments=moments,
+        moments_kept=is_kept,
     )
 
 

@@ -15,7 +15,7 @@ from otr_gpu.hosts.mean_field.levels.screening import SCREENERS
 from otr_gpu.hosts.mean_field.objects import conversion
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
 from otr_gpu.hosts.mean_field.objects.refusals import require_supported, require_valid_settings
-from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_on_gpu
+from otr_gpu.hosts.mean_field.objects.traits import is_on_gpu
 from otr_gpu.hosts.mean_field.options import ScfOptions
 from otr_gpu.hosts.mean_field.starting.arguments import Arguments
 from otr_gpu.hosts.mean_field.starting.states import WantedState
@@ -133,7 +133,10 @@ def _announce(mf: Any, result: ScfResult) -> None:
         logger.note(mf, "%s", line)
     is_fine = result.status in (Status.MINIMUM, Status.STATIONARY, Status.EXCITED_STATE)
     announce = logger.note if is_fine else logger.warn
-    announce(mf, "%s", report.verdict_line(result, mf.mol.groupname if has_symmetry(mf) else None))
+    announce(mf, "%s", report.verdict_line(result))
+    # With follow_external, the reason why it was not followed has been given.
+    if result.spin_unstable and not mf._trust_region_options.get("follow_external"):
+        logger.warn(mf, "%s", report.SPIN_INSTABILITY)
 
 
 def wrap(mf: Any, options: Mapping[str, Any]) -> Any:

@@ -34,7 +34,7 @@ def optimize(start: Any, options: Mapping[str, Any]) -> tuple[Any, Result]:
             _hand_back(wfn, builder, result)
         finally:
             builder.close()
-    core.print_out(f"\n  {report.verdict_line(result, None)}\n")
+    core.print_out(f"\n  {report.verdict_line(result)}\n")
     return wfn, result
 
 

@@ -29,6 +29,22 @@ class Character:
         """The size of the overlap of the two wavefunctions."""
         return math.sqrt(np.prod(self._weights(determinant))) ** determinant.weight
 
+    def occupy(self, fock: Array) -> Determinant:
+        """Fill those eigenvectors of `fock` that overlap most with the filled `reference` ones."""
+        reference, sets = self.reference, self.reference.sets
+        alike = [np.ones_like(part.occupations) for part in sets]
+        new, _ = canonicalize(reference.refilled(alike, [part.irreps for part in sets]), fock)
+        occupations = []
+        for number, (before, now) in enumerate(zip(sets, new.sets, strict=True)):
+            overlaps = (
+                adjoint(reference.coefficients[number]) @ self.metric @ new.coefficients[number]
+            )
+            shares, filled = before.occupations @ abs(to_host(overlaps)) ** 2, alike[number].copy()
+            ranks = np.lexsort((before.occupations, before.irreps))
+            filled[np.lexsort((shares, now.irreps))] = before.occupations[ranks]
+            occupations.append(filled)
+        return new.refilled(occupations, [part.irreps for part in new.sets])
+
     def _weights(self, determinant: Determinant) -> HostArray:
         """The squared overlaps of corresponding orbitals."""
         xp, pairs = namespace(self.metric), (self.reference.occupied, determinant.occupied)

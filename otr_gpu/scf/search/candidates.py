@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from otr_gpu.device.arrays import Array
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.scf.semicanonical import Metric, is_aufbau
 from otr_gpu.scf.spin import spin_square
 from otr_gpu.solver.results import Level, Status, Verdict
@@ -26,7 +27,7 @@ class Candidate:
     """The end of a descent. On the surrogate, `energy` may be off by `energy_error`.
 
     `origins` numbers the proposals that led here. The way `is_convex` if it met no negative
-    curvature, and no electron jumped.
+    curvature, and no electron jumped. It `strays` if it lacks the local spins that were asked for.
     """
 
     determinant: Determinant
@@ -41,6 +42,7 @@ class Candidate:
     modes: KnownModes | None = None
     origins: frozenset[int] = frozenset()
     is_convex: bool = True
+    strays: bool = False
 
     @classmethod
     def at(cls, point: ScfPoint, status: Status) -> "Candidate":
@@ -68,27 +70,29 @@ class Candidate:
         """An estimate that lies a little below an exact energy is still worth refining."""
         lower, upper = sorted((self, other), key=lambda candidate: candidate.energy)
         return (
-            self.is_corrected == other.is_corrected
+            (self.is_corrected, self.strays) == (other.is_corrected, other.strays)
             and upper.energy - lower.energy < (_SAME_ENERGY if upper.is_exact else SCATTER)
             and abs(self.spin_square - other.spin_square) < _SAME_SPIN_SQUARE
         )
 
     @property
-    def rank(self) -> tuple[bool, float]:
+    def rank(self) -> tuple[bool, bool, float]:
         """Exact energies come first. An unfinished one yields only within round-off."""
-        return not self.is_exact, self.energy - ROUND_OFF * self.status.is_converged
+        return not self.is_exact, self.strays, self.energy - ROUND_OFF * self.status.is_converged
 
     @property
     def may_have_rivals(self) -> bool:
         soft = _SOFT_CURVATURE * self.determinant.weight
         is_soft = self.verdict is not None and self.verdict.lowest_eigenvalue < soft
-        return is_soft or self.determinant.has_irreps or not (self.is_convex and self.is_aufbau)
+        is_regular = self.is_convex and self.is_aufbau and not self.strays
+        return is_soft or self.determinant.has_irreps or not is_regular
 
 
 class Candidates:
     """The distinct states so far, best first. Only the best keeps its `point`, which is large."""
 
-    def __init__(self) -> None:
+    def __init__(self, pattern: SpinPattern | None = None) -> None:
+        self._pattern = pattern
         self.ranked: list[Candidate] = []
         self.point: ScfPoint | None = None
 
@@ -97,6 +101,7 @@ class Candidates:
         return self.ranked[0]
 
     def add(self, new: Candidate, point: ScfPoint) -> None:
+        new = self._labelled(new)
         twins = [known for known in self.ranked if known.is_same_state(new)][:1]
         kept = min([*twins, new], key=lambda candidate: candidate.rank)
         merged = replace(
@@ -117,6 +122,8 @@ class Candidates:
                 is_open = other.is_corrected and other.energy < best.energy - ROUND_OFF
             else:
                 is_open = other.energy - other.energy_error < best.energy
+            if other.strays != best.strays:
+                is_open = best.strays and not only_lower
             if not other.is_exact and (is_open or other is best):
                 return self.ranked.pop(place)
         return None
@@ -142,7 +149,10 @@ class Candidates:
             known for known in self.ranked if abs(known.energy - point.value) < _SAME_ENERGY / 4
         ]
         checked = [known for known in level if known.status is Status.MINIMUM]
-        return any(Candidate.at(point, known.status).is_same_state(known) for known in checked)
+        return any(
+            self._labelled(Candidate.at(point, known.status)).is_same_state(known)
+            for known in checked
+        )
 
     def counts(self) -> list[tuple[Candidate, frozenset[int]]]:
         """Return the states from the lowest up, with the proposals that led no lower."""
@@ -151,6 +161,11 @@ class Candidates:
             counted.append((candidate, candidate.origins - seen))
             seen |= candidate.origins
         return counted
+
+    def _labelled(self, end: Candidate) -> Candidate:
+        if self._pattern is None:
+            return end
+        return replace(end, strays=not self._pattern.is_held_by(end.determinant.density))
 
 
 def is_same_density(one: Determinant, other: Determinant, metric: Metric) -> bool:

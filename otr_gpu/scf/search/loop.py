@@ -16,12 +16,13 @@ from otr_gpu.solver.run import Run
 
 
 def solve(problem: ScfProblem, run: Run, proposals: Sequence[Proposal]) -> Candidates:
-    """Return the distinct states. The best is exact, and no exact point that was accepted is lower.
+    """Return the distinct states. The best is exact, and no exact point that was accepted is lower,
+    unless that has lost the problem's pattern.
 
     The first proposal is followed to its exact end before the others, which thus descend on the
     corrected surrogate, and can only lower the result.
     """
-    found = Candidates()
+    found = Candidates(problem.pattern)
     with problem.keeping(lambda: found.point):
         for number, proposal in enumerate(proposals):
             for start in proposal(problem, run, found):

@@ -1,4 +1,4 @@
-"""Guesses with the local spins of the magnetic centres in a new arrangement.
+"""The local spins of the magnetic centres: an arrangement that is asked for, and new ones to try.
 
 In the Loewdin basis, an atom's block of the total density has natural orbitals with occupations
 `n`. By Hund's rule each can carry a spin of `min(n, 2 - n)`, and their sum is the atom's moment.
@@ -7,17 +7,70 @@ orbitals, in any direction of a plane.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from otr_gpu.device.arrays import Array, HostArray, to_device, to_host
+from otr_gpu.device.arrays import Array, HostArray, namespace, to_device, to_host
+from otr_gpu.device.complex import real
 from otr_gpu.scf.determinant import Determinant, Reference
 
 _MAGNETIC_POPULATION = 0.3  # electrons of spin that make any atom a centre
 _SPIN_MISMATCH = 1.0  # electrons; arrangements within this of the best fit to 2S count as equal
 _HIGH_SPIN = 0.6  # of its largest moment; a centre with less may not obey Hund's rule yet
+# Bonds spread a moment, at times most of a single spin, but another spin state differs by two.
+_LEAST_SHARE, _MOST_LOST, _MOST_GAINED = 0.2, 1.9, 1.5
 _DRAWS = 64
 _SPIN_X, _SPIN_Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
+
+
+@dataclass(frozen=True)
+class SpinPattern:
+    """The `moments` that are asked of the `sites`: their alpha minus beta electrons.
+
+    Densities are unrestricted ones, `(2, nao, nao)`.
+    """
+
+    moments: Sequence[float]
+    sites: Sequence[slice]
+    overlap: Array
+
+    def populations(self, density: Array) -> HostArray:
+        """Return Mulliken's spin population of each site."""
+        spin = real(density[0, ...] - density[1, ...])
+        shares = to_host(namespace(spin).sum(spin * self.overlap, axis=1))
+        return np.array([shares[site].sum() for site in self.sites])
+
+    def lost_in(self, populations: ArrayLike) -> list[int]:
+        """Return the sites whose spin has turned, vanished or changed its spin state."""
+        asked, found = np.array(self.moments), np.asarray(populations)
+        has_faded = (np.abs(asked) > _MAGNETIC_POPULATION) & (
+            found * asked < _LEAST_SHARE * asked**2
+        )
+        excess = np.abs(found) - np.abs(asked)
+        return np.flatnonzero(has_faded | (excess > _MOST_GAINED) | (excess < -_MOST_LOST)).tolist()
+
+    def is_held_by(self, density: Array) -> bool:
+        return not self.lost_in(self.populations(density))
+
+    def imposed_on(self, density: Array) -> Array:
+        """Return a guess with the same total density. An occupation may exceed one in it."""
+        total = to_host(real(density[0, ...] + density[1, ...]))
+        root, inverse_root = _roots(to_host(self.overlap))
+        spin = np.zeros(total.shape)
+        for site, size in zip(self.sites, self.moments, strict=True):
+            if size:
+                moment = _hund_moment(root[site] @ total @ root[:, site])
+                spin[site, site] = size * moment / max(np.trace(moment), _MAGNETIC_POPULATION)
+        spin = inverse_root @ spin @ inverse_root
+        return to_device(np.stack([total + spin, total - spin]) / 2, like=density)
+
+    def site_factors(self) -> list[tuple[float, Array]]:
+        """Return each moment that is not zero, and `R` with Loewdin's population `tr(R^T D R)`."""
+        root, _ = _roots(to_host(self.overlap))
+        pairs = zip(self.moments, self.sites, strict=True)
+        return [(size, to_device(root[:, site], like=self.overlap)) for size, site in pairs if size]
 
 
 class Moments:

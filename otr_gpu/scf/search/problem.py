@@ -8,6 +8,7 @@ from otr_gpu.device.arrays import Array, at_least, fetch, namespace
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.fock import FockBuilder, Surrogate
 from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.scf.semicanonical import Metric
 from otr_gpu.scf.two_level import (
     DETERMINANT_POINTS,
@@ -35,6 +36,8 @@ class OutOfMemory(Exception):
 class ScfProblem:
     """`occupy` turns Fock matrices into filled orbitals, within the problem's constraints.
 
+    States that have the `pattern` of local spins rank before all others, however low those are.
+
     The search reaches orbitals only through their Determinant and the `points`, so it does not
     depend on the number of orbital sets, or on their overlaps and weights.
     """
@@ -45,6 +48,7 @@ class ScfProblem:
     occupy: Callable[[Array], Determinant]
     points: Points = DETERMINANT_POINTS
     is_out_of_memory: Callable[[Exception], bool] = lambda _: False
+    pattern: SpinPattern | None = None
 
     def exact_point(self, run: Run, determinant: Determinant) -> ScfPoint:
         run.work["exact"].points += 1
@@ -74,6 +78,11 @@ class ScfProblem:
         """Return the Fock matrices of a guess, on the cheapest level."""
         run.work["surrogate" if self.surrogate else "exact"].points += 1
         return (self.surrogate.builder if self.surrogate else self.exact).at_density(density).fock
+
+    def nearest_to(self, density: Array) -> Determinant:
+        """Fill the natural orbitals of a guess by their occupations."""
+        overlap = self.metric.overlap
+        return self.occupy(self.metric.tie_break - overlap @ density @ overlap)
 
     @property
     def levels(self) -> Levels:

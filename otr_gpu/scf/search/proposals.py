@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, cast
 
 from otr_gpu.device.arrays import Array, fetch
@@ -14,6 +14,7 @@ from otr_gpu.scf.point import ScfPoint, known_modes
 from otr_gpu.scf.search.candidates import ROUND_OFF, SCATTER, Candidates, is_same_density
 from otr_gpu.scf.search.descents import Start
 from otr_gpu.scf.search.diis import diis_path
+from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.scf.search.problem import ScfProblem
 from otr_gpu.scf.two_level import ExactScfPoint, FockCorrection
 from otr_gpu.solver.results import Status
@@ -36,8 +37,16 @@ class Guess:
     def first_point(
         self, problem: ScfProblem, run: Run, near: ScfPoint | None, occupied: Determinant
     ) -> ScfPoint:
-        """Return where a descent starts, given the orbitals of the guess's Fock matrix."""
-        return problem.cheap_point(run, occupied, near)
+        """Return where a descent starts, given the orbitals of the guess's Fock matrix.
+
+        Those can move many electrons off the ligands, and so wipe out a pattern of spins. The
+        guess's own natural orbitals have it.
+        """
+        starts = (
+            [occupied] if problem.pattern is None else [occupied, problem.nearest_to(self.density)]
+        )
+        points = (problem.cheap_point(run, start, near) for start in starts)
+        return min(points, key=lambda point: point.value)
 
 
 @dataclass(frozen=True)
@@ -66,20 +75,14 @@ class WarmStart:
 
 @dataclass(frozen=True)
 class Initial:
-    """What a run is given: `orbitals`, a `guess`, or both.
+    """What a run is given: `orbitals` or a `guess`.
 
     Orbitals that were given as a density `may_refill`, as they would in DIIS.
-    If they are from an `interrupted` run, that may have had other states still to try. The
-    guess is then tried again if a surrogate makes that cheap, or if the run had `forked`.
     """
 
     orbitals: Sequence[Determinant] = ()
     guess: Guess | None = None
     may_refill: bool = False
-    interrupted: bool = False
-    forked: bool = False
-    # Called between a verified minimum of the orbitals and the return to the guess.
-    keep: Callable[[], None] | None = None
     warm_start: WarmStart | None = None
 
     @property
@@ -87,6 +90,22 @@ class Initial:
         return self.orbitals[0].is_complex if self.orbitals else is_complex(self.guess.density)  # type: ignore[union-attr]
 
     def __call__(self, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
+        yield from self._from_orbitals(problem, run, found)
+        if self.guess is not None:
+            yield from from_guess(self.guess, problem, run, found)
+
+    def resumed_from(self, reached: Sequence[Determinant]) -> "Resumed":
+        """Return the proposal that goes on after this one was interrupted."""
+        return Resumed(reached, self.guess, self.may_refill, self.warm_start, interrupted=True)
+
+    def with_pattern(self, pattern: SpinPattern, as_guess: Callable[[Array], Guess]) -> "Initial":
+        """A start that has the pattern stays as it is. Any other gives only its total density."""
+        density = self.orbitals[0].density if self.guess is None else self.guess.density
+        if pattern.is_held_by(density):
+            return self
+        return Initial(guess=as_guess(pattern.imposed_on(density)))
+
+    def _from_orbitals(self, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
         """Given orbitals may be better than the uncorrected surrogate, so they start exactly."""
         for orbitals in self.orbitals:
             if self.warm_start is not None and self.guess is None and not self.may_refill:
@@ -97,11 +116,34 @@ class Initial:
             yield Start(point)
             if self.may_refill and _is_new(problem.occupy(fock), problem, found):
                 yield from rivals(along_diis(fock, problem, run, found), problem, run, found)
+
+
+@dataclass(frozen=True)
+class Resumed(Initial):
+    """The `orbitals` that an earlier run reached, beside its `guess`.
+
+    If that run was `interrupted`, it may have had other states still to try. The guess is then
+    tried again if a surrogate makes that cheap, or if the run had `forked`.
+    """
+
+    interrupted: bool = False
+    forked: bool = False
+    # Called between a verified minimum of the orbitals and the return to the guess.
+    keep: Callable[[], None] | None = None
+
+    def __call__(self, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
+        yield from self._from_orbitals(problem, run, found)
         insists = self.interrupted and (self.forked or problem.surrogate is not None)
-        if self.guess is not None and (not self.orbitals or _looks_further(run, found, insists)):
+        if self.guess is not None and _looks_further(run, found, insists):
             if self.keep is not None and found.best.status is Status.MINIMUM:
                 self.keep()
             yield from from_guess(self.guess, problem, run, found)
+
+    def resumed_from(self, reached: Sequence[Determinant]) -> "Resumed":
+        return replace(self, orbitals=reached, interrupted=True)
+
+    def with_pattern(self, pattern: SpinPattern, as_guess: Callable[[Array], Guess]) -> "Resumed":
+        return replace(self, guess=super().with_pattern(pattern, as_guess).guess)
 
 
 def from_guess(guess: Guess, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
@@ -110,8 +152,10 @@ def from_guess(guess: Guess, problem: ScfProblem, run: Run, found: Candidates) -
     The cheaper of the two comes first. The other follows if there are signs of several minima.
     """
     fock = problem.fock_of(run, guess.density)
-    ways = [_straight_down(guess, fock, problem, run, found), along_diis(fock, problem, run, found)]
-    first, second = ways[::-1] if problem.surrogate and guess.suits_diis else ways
+    straight = straight_down(guess, fock, problem, run, found, only_new=True)
+    ways = [straight, along_diis(fock, problem, run, found)]
+    suits_diis = guess.suits_diis and problem.pattern is None
+    first, second = ways[::-1] if problem.surrogate and suits_diis else ways
     yield from first
     yield from rivals(second, problem, run, found)
 
@@ -137,11 +181,12 @@ def _is_new(orbitals: Determinant, problem: ScfProblem, found: Candidates) -> bo
     )
 
 
-def _straight_down(
-    guess: Guess, fock: Array, problem: ScfProblem, run: Run, found: Candidates
+def straight_down(
+    guess: Guess, fock: Array, problem: ScfProblem, run: Run, found: Candidates, only_new: bool
 ) -> Iterator[Start]:
+    """Propose the orbitals of the guess's `fock`."""
     occupied = problem.occupy(fock + problem.metric.tie_break)
-    if _is_new(occupied, problem, found):
+    if not only_new or _is_new(occupied, problem, found):
         yield Start(guess.first_point(problem, run, found.point, occupied))
 
 

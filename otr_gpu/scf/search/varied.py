@@ -15,7 +15,16 @@ from otr_gpu.scf.search.candidates import Candidates
 from otr_gpu.scf.search.descents import Start
 from otr_gpu.scf.search.moments import Moments
 from otr_gpu.scf.search.problem import ScfProblem
-from otr_gpu.scf.search.proposals import Guess, Initial, Proposal, along_diis, rivals
+from otr_gpu.scf.search.proposals import (
+    Guess,
+    Initial,
+    Proposal,
+    Resumed,
+    along_diis,
+    rivals,
+    straight_down,
+)
+from otr_gpu.scf.search.restraint import then_restrained
 from otr_gpu.scf.semicanonical import canonicalize
 from otr_gpu.solver.run import Run
 
@@ -46,40 +55,42 @@ def proposals_for(
     run: Run,
 ) -> list[Proposal]:
     """Each start is made from the minima before it, so an interrupted search is repeated whole."""
-    if starts == 1:
-        return [initial]
-    varied = [VariedStarts(sources(), problem.metric.overlap, run.options.seed)] * (starts - 1)
-    if initial.interrupted and initial.guess is not None:
-        return [Initial(guess=initial.guess), *varied, Initial(initial.orbitals)]
-    return [initial, *varied]
+    varied: list[Proposal] = []
+    if starts > 1:
+        varied = [VariedStarts(sources(), problem, run.options.seed)] * (starts - 1)
+        if isinstance(initial, Resumed) and initial.interrupted and initial.guess is not None:
+            initial, varied = Initial(guess=initial.guess), [*varied, Initial(initial.orbitals)]
+    return [initial if problem.pattern is None else then_restrained(initial), *varied]
 
 
 class VariedStarts:
     """A Proposal that gives another start each time."""
 
-    def __init__(self, sources: GuessSources, overlap: Array, seed: int) -> None:
+    def __init__(self, sources: GuessSources, problem: ScfProblem, seed: int) -> None:
         self._sources, self._random = sources, np.random.default_rng(seed)
-        self._moments = Moments(sources.sites, sources.metals, overlap)
-        self._kinds = itertools.cycle(
-            [self._spin_pattern, self._swap, self._shake, self._other_guess]
-        )
+        self._moments = Moments(sources.sites, sources.metals, problem.metric.overlap)
+        self._pattern = problem.pattern
+        kinds = [self._spin_pattern, self._swap, self._shake, self._other_guess]
+        self._kinds = itertools.cycle(kinds if self._pattern is None else kinds[1:])
 
     def __call__(self, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
         """Take the kinds in turn, passing over one that has nothing new. Shaking always has."""
-        lowest = min(found.ranked, key=lambda candidate: candidate.energy)
+        lowest = min(found.ranked, key=lambda candidate: (candidate.strays, candidate.energy))
         starts = (kind(lowest.determinant, lowest.fock) for kind in self._kinds)
         start = next(start for start in starts if start is not None)
         if isinstance(start, Guess):
             fock = problem.fock_of(run, start.density)
-            occupied = problem.occupy(fock + problem.metric.tie_break)
-            yield Start(problem.cheap_point(run, occupied, found.point))
+            yield from straight_down(start, fock, problem, run, found, only_new=False)
             if problem.surrogate is None or not problem.surrogate.complete:
                 yield from rivals(along_diis(fock, problem, run, found), problem, run, found)
         else:
             yield Start(problem.cheap_point(run, start, found.point))
 
     def _other_guess(self, determinant: Determinant, fock: Array) -> Guess | None:
-        return next(self._sources.guesses, None)
+        guess = next(self._sources.guesses, None)
+        if guess is None or self._pattern is None:
+            return guess
+        return Guess(self._pattern.imposed_on(guess.density))
 
     def _swap(self, determinant: Determinant, fock: Array) -> Determinant | None:
         """Exchange the occupations of one or two pairs of frontier orbitals."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, HostArray, columns_of, namespace, to_device, to_host, zeros
 from otr_gpu.orbitals.rotations import Rotations
-from otr_gpu.scf.determinant import Channel, Determinant, Filling, OrbitalSet, Reference
+from otr_gpu.scf.determinant import Channel, Determinant, Filling, OrbitalSet, Reference, aligned
 from otr_gpu.scf.smearing.bath import Bath
 
 
@@ -29,8 +29,9 @@ class Ensemble(Determinant):
         coefficients: Sequence[Array],
         levels: Sequence[HostArray],
         irreps: Sequence[HostArray],
+        near: Sequence[OrbitalSet] = (),
     ) -> "Ensemble":
-        """The `levels` are balanced already."""
+        """The `levels` are balanced already. Sets that are `near` may lend their index maps."""
         sets, ordered, rising = [], [], []
         for number, orbitals in enumerate(coefficients):
             order = np.lexsort((irreps[number], levels[number]))
@@ -38,8 +39,7 @@ class Ensemble(Determinant):
             filled = bath.occupations(own)
             count, full = int(np.sum(own < np.inf)), int(np.sum(own == -np.inf))
             channel = Channel(number, count, to_device(filled, like=orbitals), full)
-            allowed = (own > -np.inf)[:, None] & (labels[:, None] == labels[:count])
-            pairs = Rotations(allowed, orbitals, width=count, with_diagonal=True)
+            pairs = _pairs(channel, labels, near)
             sets.append(OrbitalSet(filled, labels, (channel,), pairs))
             ordered.append(columns_of(orbitals, order))
             rising.append(own)
@@ -53,12 +53,15 @@ class Ensemble(Determinant):
         bases: Sequence[Array],
         densities: Sequence[Array],
         irreps: Sequence[HostArray],
+        near: Sequence[OrbitalSet] = (),
     ) -> "Ensemble":
         """Each of the `densities` is given in the orthonormal columns of its basis."""
         values, orbitals, labels = zip(
             *map(eigenvectors_by_irrep, densities, bases, irreps), strict=True
         )
-        return cls.of(bath, orbitals, bath.balanced(list(map(bath.levels_of, values))), labels)
+        return cls.of(
+            bath, orbitals, bath.balanced(list(map(bath.levels_of, values))), labels, near
+        )
 
     @property
     def occupied(self) -> list[Array]:
@@ -114,10 +117,25 @@ class Ensemble(Determinant):
         return Determinant.from_orbitals(self.reference, self.coefficients, filled, self.irreps)
 
 
+def _pairs(channel: Channel, irreps: HostArray, near: Sequence[OrbitalSet]) -> Rotations:
+    """Their index maps are large, and most steps leave them as they are."""
+    for part in near:
+        same_counts = (part.channels[0].count, part.channels[0].full) == (
+            channel.count,
+            channel.full,
+        )
+        if same_counts and np.array_equal(part.irreps, irreps):
+            return part.rotations
+    has_holes = np.arange(len(irreps)) >= channel.full
+    allowed = has_holes[:, None] & (irreps[:, None] == irreps[: channel.count])
+    return Rotations(allowed, channel.occupied, width=channel.count, with_diagonal=True)
+
+
 def _matched(old: Array, new: Array, overlap: Array) -> tuple[Array, Array]:
     """Return factors of the same two densities that are as wide, and as close, as can be.
 
-    An ensemble's differ in number and in norm, which QR cannot align.
+    An ensemble's differ in number and in norm, which QR can align only along the principal axes of
+    their overlap. That is the polar decomposition, without the SVD that is slow on a GPU.
     """
     xp, width = namespace(old), max(old.shape[1], new.shape[1])
     old, new = (
@@ -126,8 +144,10 @@ def _matched(old: Array, new: Array, overlap: Array) -> tuple[Array, Array]:
     )
     if not width:
         return old, new
-    left, _, right = xp.linalg.svd(new.T @ overlap @ old)
-    return old, new @ (left @ right)
+    duals = overlap @ old
+    across = new.T @ duals
+    axes = xp.linalg.eigh(-(across.T @ across))[1]
+    return old, aligned(new, duals @ axes) @ axes.T
 
 
 def eigenvectors_by_irrep(

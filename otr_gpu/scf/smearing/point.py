@@ -87,7 +87,7 @@ class EnsemblePoint(ScfPoint):
                 factors[spin.full :, :] += holes * (turns @ axes) * (xp.sin(angles) / angles)
             densities.append(factors @ factors.T)
         return Ensemble.of_densities(
-            ensemble.bath, ensemble.coefficients, densities, ensemble.irreps
+            ensemble.bath, ensemble.coefficients, densities, ensemble.irreps, ensemble.sets
         )
 
     def transport_from(self, vectors: Array, there: Determinant) -> Array:

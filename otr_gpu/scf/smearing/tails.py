@@ -122,4 +122,6 @@ def _seeded(semicanonical: Semicanonical) -> Ensemble | None:
         all_levels.append(levels)
     if not is_changed:
         return None
-    return Ensemble.of(bath, coefficients, bath.balanced(all_levels), ensemble.irreps)
+    return Ensemble.of(
+        bath, coefficients, bath.balanced(all_levels), ensemble.irreps, ensemble.sets
+    )

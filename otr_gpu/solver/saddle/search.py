@@ -23,6 +23,8 @@ _SHORTEST_AT_BORDER = 0.1
 _FLAT = 1.2  # a step is flat if it is nearly as long as the damping allows
 _MODE_RESIDUAL = 0.2  # of the gap between the last uphill and the first downhill mode
 _LEAST_MODE_RESIDUAL = 3e-3
+# After so many idle steps at so small a gradient, curvatures of this size are those of a valley.
+_IDLE_STEPS, _VALLEY_GRADIENT, _VALLEY_CURVATURE = 2, 1e-2, 0.02
 
 Region = Callable[[Point], bool]
 
@@ -31,7 +33,9 @@ class SaddleSearch(Descent):
     """Goes uphill where the curvature is negative, and downhill elsewhere.
 
     It stays within `region`, and ends with the status STATIONARY or with a failure. A point of
-    inflection on the way stalls it.
+    inflection on the way stalls it. A valley is full of those, as where an open shell turns over a
+    grid, but any stationary point on its floor will do: there the exact level takes all
+    soft modes one way.
     """
 
     max_poor_steps = 3
@@ -41,12 +45,14 @@ class SaddleSearch(Descent):
         self.region, self.radius = region, options.radius / 2
         self.at_border = False
         self._damping = 0.0  # a step takes no curvature to be smaller
+        self._uphill_below = 0.0  # a curvature, which is not zero only in a valley
         self._image: tuple[Point, ImageDavidson] | None = None
 
     def attempt(self) -> Trial:
         """No value is better than another here, so a step is judged by the model's error alone."""
         options, model = self.options, self.model
         if self._image is None or self._image[0] is not model.point:
+            self._uphill_below = self._uphill_below or self._way_along_a_valley()
             damping = max(min(model.gradient_norm, MAX_DAMPING), self._damping)
             self._image = model.point, self._new_image(damping)
         step = self._image[1].solve(self.radius)
@@ -73,10 +79,19 @@ class SaddleSearch(Descent):
         return 1.0, is_poor * (self.max_poor_steps if search.valley_steps else 1)
 
     def _new_image(self, damping: float) -> ImageDavidson:
-        return ImageDavidson(self.run.subspace(self.model), damping)
+        return ImageDavidson(self.run.subspace(self.model), damping, border=self._uphill_below)
+
+    def _way_along_a_valley(self) -> float:
+        """The stiffest soft mode keeps its way: its other extremum can be another state."""
+        is_idle = self._idle_steps >= _IDLE_STEPS and self.model.gradient_norm < _VALLEY_GRADIENT
+        if self.level != "exact" or self._image is None or not is_idle:
+            return 0.0
+        curvatures = self._image[1].curvatures
+        stiffest = max(curvatures[abs(curvatures) < _VALLEY_CURVATURE], key=abs, default=0.0)
+        return -_VALLEY_CURVATURE * float(np.sign(stiffest))
 
     def _is_progress(self, change: float) -> bool:
-        return False
+        return bool(change * np.sign(self._uphill_below) > self.model.noise)
 
 
 def surrogate_search(
@@ -111,6 +126,9 @@ class FixedOrderSearch(SaddleSearch):
         self._modes = find_modes(subspace, _Border(model, order), 0, modes).vectors[: order + 1, :]
         self._source = model.point
         return ImageDavidson(subspace, damping, order)
+
+    def _way_along_a_valley(self) -> float:
+        return 0.0
 
 
 class _Border(IndefiniteGoal):

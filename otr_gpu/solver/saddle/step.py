@@ -36,14 +36,17 @@ def by_size_of_diagonal(model: Expansion, vectors: Array, lift: float = 0.0) -> 
 
 
 class ImageDavidson:
-    """The uphill modes are those of negative curvature, or else the lowest `order` of them.
+    """The uphill modes are those of a curvature below `border`, or else the lowest `order`.
 
     In that case the subspace comes with those modes and the next. No curvature counts as smaller
     than `damping`.
     """
 
-    def __init__(self, subspace: Subspace, damping: float, order: int | None = None) -> None:
-        self._subspace, self._damping, self._order = subspace, damping, order
+    def __init__(
+        self, subspace: Subspace, damping: float, order: int | None = None, border: float = 0.0
+    ) -> None:
+        self._subspace, self._damping, self._order, self._border = subspace, damping, order, border
+        self.curvatures: HostArray = np.zeros(0)  # those that the last step met
         subspace.extend(self._corrections(subspace.model.gradient[None, :], 0.0))
 
     def solve(self, radius: float) -> SaddleStep:
@@ -55,13 +58,14 @@ class ImageDavidson:
             slopes, sizes = vectors @ subspace.gradient, np.maximum(abs(values), self._damping)
             is_long = np.linalg.norm(slopes / sizes) > radius
             lift = lift_for_radius(slopes, sizes, radius, 0.0) if is_long else 0.0
-            is_uphill = values < 0 if self._order is None else np.arange(len(values)) < self._order
+            uphill = np.sum(values < self._border) if self._order is None else self._order
+            is_uphill = np.arange(len(values)) < uphill
             lengths = np.where(is_uphill, slopes, -slopes) / (sizes + lift)
             step = (lengths @ vectors)[None, :]
             vector = subspace.combine(step)[0, :]
             if not (remaining and self._improve(step, lift, values, vectors)):
                 break
-        changes = slopes * lengths + values * lengths**2 / 2
+        self.curvatures, changes = values, slopes * lengths + values * lengths**2 / 2
         norm, travel = float(np.linalg.norm(lengths)), float(abs(changes).sum())
         return SaddleStep(vector, norm, float(changes.sum()), travel)
 

@@ -6,10 +6,20 @@ error, and fresh memory holds NaN.
 
 import math
 import operator
+import sys
 
 import numpy as np
 
-from tests.gpu.double.device import Device, ledger, memory, owner_of, responsible_package, settings
+from tests.gpu.double import rules
+from tests.gpu.double.device import (
+    CUSOLVERError,
+    Device,
+    ledger,
+    memory,
+    owner_of,
+    responsible_package,
+    settings,
+)
 
 
 def on_device(result, cls=None):
@@ -17,6 +27,8 @@ def on_device(result, cls=None):
     if isinstance(result, np.ndarray | np.generic):
         array = object.__new__(cls or ndarray)
         array._values = np.asarray(result)
+        if array._values.dtype.char not in "?bhilqBHILQefdFD":
+            raise ValueError(f"Unsupported dtype {result.dtype}")
         memory.charge(array._values)
         return array
     if isinstance(result, list):
@@ -40,7 +52,8 @@ def values_of(argument):
 def lifted(function, waits=False, elementwise=False):
     """Return NumPy's `function` for device arrays. It `waits` if its result's shape is data.
 
-    An `elementwise` result has the class of an operand that is a subclass, without its tags.
+    A view has the class of its base, and an `elementwise` result that of the first operand that is
+    a subclass. Neither has its tags, which only an operand that comes back itself keeps.
     """
 
     def call(*args, **kwargs):
@@ -51,6 +64,8 @@ def lifted(function, waits=False, elementwise=False):
             operands = [_cut_to_tf32(operand) for operand in operands]
         if name in ("eigh", "svd"):
             ledger.decompositions.append((name, operands[0].shape, responsible_package()))
+        if name == "eigh" and operands[0].shape[-1] > settings.largest_eigh:
+            raise CUSOLVERError("CUSOLVER_STATUS_INVALID_VALUE")
         try:
             result = function(*operands, **{k: values_of(v) for k, v in kwargs.items()})
         except np.linalg.LinAlgError:
@@ -58,11 +73,26 @@ def lifted(function, waits=False, elementwise=False):
                 raise
             result = poisoned(operands[-1].shape)
         ledger.operations += _operations(name, operands, result)
-        kinds = [type(arg) for arg in args if isinstance(arg, ndarray) and type(arg) is not ndarray]
-        kind = kinds[0] if kinds and elementwise and "matmul" not in name else None
-        return on_device(result, kind) if kwargs.get("out") is None else kwargs["out"]
+        ledger.launches += _launches(name, operands, result)
+        if kwargs.get("out") is not None:
+            return kwargs["out"]
+        kind = None
+        for arg in args if isinstance(result, np.ndarray | np.generic) else ():
+            if isinstance(arg, ndarray) and result is arg._values:
+                return arg
+            if kind is None and isinstance(arg, ndarray) and type(arg) is not ndarray:
+                inherits = elementwise and "matmul" not in name
+                kind = type(arg) if inherits or rules.is_view(result, arg._values) else None
+        return on_device(result, kind)
 
     return call
+
+
+def cupy_function(function, waits=False):
+    """Return CuPy's counterpart of a function, ufunc or array method of NumPy."""
+    name = function.__name__
+    elementwise = isinstance(function, np.ufunc) or name.startswith("__") or name in _ELEMENTWISE
+    return lifted(rules.as_in_cupy(function, elementwise), waits, elementwise)
 
 
 def _cut_to_tf32(values):
@@ -72,6 +102,7 @@ def _cut_to_tf32(values):
 
 
 TF32 = 7
+_ELEMENTWISE = ("where", "clip", "round", "around", "imag", "triu", "tril", "conj")
 _PRODUCTS = ("__matmul__", "matmul", "dot")
 # Per cube of the order.
 _DECOMPOSITIONS = {"cholesky": 1 / 3, "solve": 2 / 3, "inv": 2, "eigh": 9, "svd": 21}
@@ -90,6 +121,23 @@ def _operations(name, operands, result):
         return 0
     substitution = 2 * result.size if name == "solve" else 0
     return operands[0].shape[-1] * (_DECOMPOSITIONS[name] * operands[0].size + substitution)
+
+
+def _launches(name, operands, result):
+    """Views are free. A library's call counts as one, whatever it launches inside."""
+    if name in ("concatenate", "stack"):
+        return len(operands[0]) if len(operands[0]) <= 8 else 2
+    if name in _PRODUCTS:
+        factors = [one for one in operands if isinstance(one, np.ndarray)]
+        if np.ndim(result) <= 2:
+            return 1 + sum(not one.flags.forc for one in factors)
+        is_broadcast = len({one.shape[:-2] for one in factors}) > 1  # which takes lists of pointers
+        return 1 + sum(not one.flags.c_contiguous for one in factors) + 3 * is_broadcast
+    if name.startswith("__i") or name in _DECOMPOSITIONS or name in ("at", "qr"):
+        return 1
+    if name == "empty" or not isinstance(result, np.ndarray | np.generic):
+        return 0
+    return int(not any(rules.is_view(np.asarray(result), operand) for operand in operands))
 
 
 def poisoned(shape, dtype=float, order="C"):
@@ -121,6 +169,24 @@ class MemoryPointer:
         raise NotImplementedError("a CUDA routine was reached; give it a twin in leaves.py")
 
 
+class Flags:
+    def __init__(self, values):
+        self._flags = values.flags
+
+    def __getattr__(self, name):
+        if name not in ("c_contiguous", "f_contiguous", "owndata", "fnc", "forc"):
+            raise AttributeError(f"'Flags' object has no attribute {name!r}")
+        return getattr(self._flags, name)
+
+    def __setattr__(self, name, value):
+        if name != "_flags":
+            raise AttributeError(f"attribute {name!r} of 'Flags' objects is not writable")
+        super().__setattr__(name, value)
+
+    def __getitem__(self, name):
+        return getattr(self, name.lower())
+
+
 class ndarray:
     __slots__ = ("__weakref__", "_values")
     __hash__ = None
@@ -137,10 +203,26 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
 
     def __array_ufunc__(self, ufunc, method, *args, **kwargs):
-        return lifted(getattr(ufunc, method), elementwise=method == "__call__")(*args, **kwargs)
+        if not hasattr(sys.modules["cupy"], ufunc.__name__):
+            return NotImplemented
+        if method == "__call__":
+            return getattr(sys.modules["cupy"], ufunc.__name__)(*args, **kwargs)
+        if method != "outer" and ufunc not in (np.add, np.multiply):
+            raise NotImplementedError(f"`cupy_{ufunc.__name__}.{method}` is not supported yet")
+        return cupy_function(getattr(ufunc, method))(*args, **kwargs)
 
     def __array_function__(self, function, types, args, kwargs):
-        return lifted(function)(*args, **kwargs)
+        module = sys.modules.get(function.__module__.replace("numpy", "cupy"))
+        own = getattr(module, function.__name__, None)
+        return NotImplemented if own is None else own(*args, **kwargs)
+
+    @property
+    def flags(self):
+        return Flags(self._values)
+
+    @property
+    def T(self):
+        return self if self.ndim < 2 else self.transpose()
 
     @property
     def data(self):
@@ -151,25 +233,39 @@ class ndarray:
         return self._values.copy(order)
 
     def set(self, values, stream=None):
+        if not isinstance(values, np.ndarray) or values.dtype != self.dtype:
+            raise TypeError(f"only a NumPy array of {self.dtype} can be set to this array")
+        if values.shape != self.shape:
+            raise ValueError(f"Shape mismatch. Old shape: {self.shape}, new shape: {values.shape}")
+        if not self.flags.forc:
+            raise RuntimeError("Cannot set to non-contiguous array")
         ledger.note("upload", values)
         self._values[...] = values
+
+    def fill(self, value):
+        if isinstance(value, ndarray):
+            ledger.note("download", value._values)  # CuPy asks whether it is zero
+        self._values.fill(values_of(value))
 
     def view(self, kind=None):
         if isinstance(kind, type) and issubclass(kind, ndarray):
             return on_device(self._values, kind)
-        return on_device(self._values.view(kind or self.dtype))
+        return on_device(self._values.view(kind or self.dtype), type(self))
 
     def astype(self, dtype, order="K", copy=True):
         values = self._values.astype(dtype, order, copy=copy)
+        ledger.launches += values is not self._values
         return self if values is self._values else on_device(values)
 
     def dot(self, other, out=None):
-        product = self._values.dot(values_of(other))
+        product = _dot(self._values, values_of(other))
         ledger.operations += _operations("dot", [self], product)
+        ledger.launches += 1
         if out is None:
             return on_device(product)
         # CuPy asks for the right size only, and gpu4pyscf relies on that.
-        assert out.flags.c_contiguous
+        if not out.flags.c_contiguous or out.dtype != product.dtype:
+            raise ValueError("Output array must be C-contiguous, and of the product's dtype")
         out._values[...] = product.reshape(out.shape)
         return out
 
@@ -177,12 +273,28 @@ class ndarray:
         key = _index(key)
         # With an ellipsis, one element is a view like any other.
         parts = key if isinstance(key, tuple) else (key,)
-        if all(isinstance(part, int) for part in parts):
+        if all(isinstance(part, int | np.integer) for part in parts):
             key = (*parts, ...)
-        return on_device(self._values[key], type(self))
+        values = np.asarray(self._values[key])
+        if rules.is_view(values, self._values):
+            return on_device(values, type(self))
+        ledger.launches += 1
+        return on_device(np.asarray(values, order="C"))
 
     def __setitem__(self, key, value):
-        self._values[_index(key)] = values_of(value)
+        key = _index(key)
+        parts = key if isinstance(key, tuple) else (key,)
+        scatters = any(isinstance(part, np.ndarray | list) for part in parts)
+        if isinstance(value, list | tuple) and not scatters:
+            raise ValueError("non-scalar numpy.ndarray cannot be used for fill")
+        self._values[key] = values_of(value)
+        ledger.launches += 1
+
+    def __copy__(self):
+        return self.copy()
+
+    def __deepcopy__(self, memo):
+        return self.copy()
 
     def __len__(self):
         return len(self._values)
@@ -201,37 +313,32 @@ def _reading(convert):
     return lambda self: convert(self.get())
 
 
-def _in_place(function):
-    def update(self, other):
-        function(self._values, values_of(other))
-        return self
-
-    return update
+_dot = rules.as_in_cupy(np.dot, elementwise=False)
 
 
 def _define_members():
     members = {"item": _reading(np.ndarray.item), "tolist": _reading(np.ndarray.tolist)}
     for convert in (bool, int, float, complex):
         members[f"__{convert.__name__}__"] = _reading(convert)
-    for name in ("shape", "ndim", "size", "dtype", "itemsize", "nbytes", "strides", "flags"):
+    for name in ("shape", "ndim", "size", "dtype", "itemsize", "nbytes", "strides"):
         members[name] = property(operator.attrgetter(f"_values.{name}"))
-    for name in ("T", "real", "imag"):
-        members[name] = property(lifted(operator.attrgetter(name)))
+    for part in (np.real, np.imag):
+        members[part.__name__] = property(cupy_function(part))
     for name in (
         *("all", "any", "argmax", "argmin", "argsort", "clip", "conj", "copy", "cumsum"),
-        *("diagonal", "fill", "flatten", "max", "mean", "min", "ravel", "reshape"),
+        *("diagonal", "flatten", "max", "mean", "min", "ravel", "reshape"),
         *("round", "squeeze", "sum", "swapaxes", "take", "trace", "transpose"),
     ):
-        members[name] = lifted(getattr(np.ndarray, name))
+        members[name] = cupy_function(getattr(np.ndarray, name))
     for name in ("neg", "pos", "abs", "invert", "lt", "le", "eq", "ne", "ge", "gt", "divmod"):
-        members[f"__{name}__"] = lifted(getattr(np.ndarray, f"__{name}__"), elementwise=True)
+        members[f"__{name}__"] = cupy_function(getattr(np.ndarray, f"__{name}__"))
     for name in (
         *("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"),
         *("and", "or", "xor", "lshift", "rshift"),
     ):
-        members[f"__{name}__"] = lifted(getattr(np.ndarray, f"__{name}__"), elementwise=True)
-        members[f"__r{name}__"] = lifted(getattr(np.ndarray, f"__r{name}__"), elementwise=True)
-        members[f"__i{name}__"] = _in_place(getattr(np.ndarray, f"__i{name}__"))
+        for member in (f"__{name}__", f"__r{name}__", f"__i{name}__"):
+            members[member] = cupy_function(getattr(np.ndarray, member))
+    del members["__imatmul__"]  # so that `@=` makes a new array
     for name, member in members.items():
         setattr(ndarray, name, member)
 
@@ -239,15 +346,23 @@ def _define_members():
 _define_members()
 
 
+def _kinds_in(source):
+    if isinstance(source, list | tuple):
+        return set().union(*map(_kinds_in, source))
+    return {type(source)}
+
+
 def _gathered(source):
     if isinstance(source, ndarray):
         return source._values
-    if isinstance(source, list | tuple) and any(isinstance(item, ndarray) for item in source):
-        if not all(isinstance(item, ndarray) for item in source):
-            raise TypeError("Implicit conversion to a NumPy array is not allowed")
-        assert all(type(item) is ndarray for item in source), "CuPy takes no subclass in a sequence"
-        return np.array(values_of(source))
-    values = np.array(source)
+    kinds = _kinds_in(source) if isinstance(source, list | tuple) else set()
+    if kinds == {ndarray}:
+        return np.array(values_of(source), order="C")
+    if len(kinds) == 1 and issubclass(kind := kinds.pop(), ndarray | np.ndarray):
+        assert kind is np.ndarray, "CuPy takes no subclass in a sequence"
+    values = np.array(
+        source, order="F" if isinstance(source, np.ndarray) and source.flags.fnc else "C"
+    )
     if values.dtype.kind not in "biufc":
         raise ValueError(f"Unsupported dtype {values.dtype}")
     ledger.note("upload", values)
@@ -257,6 +372,7 @@ def _gathered(source):
 def asarray(source, dtype=None, order=None, blocking=False):
     """As in CuPy, an array that needs no conversion comes back itself, tags and all."""
     values = np.asarray(_gathered(source), dtype, order)
+    ledger.launches += isinstance(source, ndarray) and values is not source._values
     return source if isinstance(source, ndarray) and values is source._values else on_device(values)
 
 

@@ -16,6 +16,10 @@ class CUDARuntimeError(RuntimeError):
     pass
 
 
+class CUSOLVERError(RuntimeError):
+    pass
+
+
 def owner_of(values):
     while isinstance(values.base, np.ndarray):
         values = values.base
@@ -64,6 +68,7 @@ class Settings:
     compute_type: int = 0
     forced_tf32: bool = False
     checks_linalg: bool = False
+    largest_eigh: int = 23150
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,8 @@ class Ledger:
     def __init__(self):
         self._open = []
         self.operations = 0  # of matrix products and decompositions, in either precision
+        self.launches = 0  # operations on arrays, and transfers
+        self.waits = 0
         self.decompositions = []  # the name, the shape and the package responsible
 
     @contextmanager
@@ -91,6 +98,8 @@ class Ledger:
             self._open.pop()
 
     def note(self, kind, values=None):
+        self.launches += kind != "wait"
+        self.waits += kind != "upload"
         if self._open:
             size, nbytes = (0, 0) if values is None else (values.size, values.nbytes)
             transfer = Transfer(kind, size, nbytes, responsible_package())

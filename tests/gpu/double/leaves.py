@@ -31,6 +31,7 @@ from gpu4pyscf.solvent import pcm, smd
 from gpu4pyscf.x2c import sfx2c1e, x2c
 
 from tests.gpu.double.array import asarray, lifted, on_device, values_of
+from tests.gpu.double.device import ledger
 
 _TWINS = []
 
@@ -254,8 +255,11 @@ def _whitened_tensor(intopt, *, omega, lr_factor, sr_factor, use_gpu_memory):
     fits = tensor.nbytes <= 0.8 * 0.95 * free
     if use_gpu_memory and not fits:
         raise MemoryError("Not enough GPU memory.")
+    on_host, limit = not fits or use_gpu_memory is False, float(cupy_helper._MAX_MEMORY or "inf")
+    if on_host and tensor.nbytes / 1e6 + pyscf.lib.current_memory()[0] > limit:
+        raise MemoryError(f"Cannot allocate {tensor.nbytes} bytes of host memory")
     indices = on_device((rows * mol.nao + columns, np.flatnonzero(rows == columns)))
-    return [on_device(tensor) if fits and use_gpu_memory is not False else tensor], indices
+    return [tensor if on_host else on_device(tensor)], indices
 
 
 @replaces(df_jk, "get_j")
@@ -326,13 +330,29 @@ def _ao_values(mol, coordinates, deriv):
 
 
 @replaces(numint, "eval_ao")
-def _eval_ao(mol, coords, deriv=0, *, gdftopt, transpose):
-    """Only the call that leaves the AOs in their sorted order, in the layout of the kernel."""
+def _eval_ao(mol, coords, deriv=0, *, gdftopt, transpose, screening_info):
+    """Only the call that leaves the AOs in their sorted order, in the layout of the kernel.
+
+    As there, the momentum and the primitives of a shell are those of the group that it falls in.
+    """
     assert mol is gdftopt._sorted_mol
     assert not transpose
     assert coords.dtype == np.float64
-    values = pyscf.dft.numint.eval_ao(gdftopt.mol, values_of(coords), deriv).swapaxes(-1, -2)
-    return on_device(values.take(gdftopt._ao_idx, axis=-2))
+    count, shells, starts, groups = screening_info
+    assert isinstance(groups, np.ndarray)
+    assert groups.shape == gdftopt.l_ctr_offsets.shape
+    assert shells.dtype == starts.dtype == groups.dtype == np.int32
+    assert shells.flags.c_contiguous
+    assert starts.flags.c_contiguous
+    part, (shells, starts) = mol.copy(deep=False), values_of((shells, starts))
+    part._bas, kinds = mol._bas[shells], [pyscf.gto.ANG_OF, pyscf.gto.NPRIM_OF]
+    leaders = np.repeat(gdftopt.l_ctr_offsets[:-1], np.diff(groups))
+    np.testing.assert_array_equal(part._bas[:, kinds], mol._bas[leaders][:, kinds])
+    np.testing.assert_array_equal(starts, part.ao_loc_nr())
+    assert count == starts[-1]
+    ledger.launches += 1 + np.count_nonzero(np.diff(groups))
+    values = pyscf.dft.numint.eval_ao(part, values_of(coords), deriv).swapaxes(-1, -2)
+    return on_device(np.ascontiguousarray(values))
 
 
 @replaces(numint.NumInt, "block_loop")
@@ -350,6 +370,7 @@ def _block_loop(self, mol, grids, nao=None, deriv=0, *args, **kwargs):
 @replaces(numint.NumInt, "eval_xc_eff")
 def _eval_xc_eff(self, xc_code, rho, deriv=1, *, xctype=None, spin=None, **kwargs):
     assert rho.dtype == np.float64
+    ledger.launches += 20 * deriv * (1 + (spin or 0))  # about so many surround libxc's kernels
     evaluator = pyscf.dft.numint.NumInt()
     evaluator.omega = self.omega
     terms = evaluator.eval_xc_eff(xc_code, values_of(rho), deriv, xctype=xctype, spin=spin)

@@ -13,15 +13,30 @@ import numpy as np
 import scipy.linalg
 
 from tests.gpu.double import array, device
-from tests.gpu.double.array import lifted, on_device, poisoned
+from tests.gpu.double.array import cupy_function, lifted, poisoned
 
-# CuPy 13 lacks these, so code has to get them from array-api-compat.
+# CuPy lacks these, or did in version 13. Those of the standard come from array-api-compat.
 _NUMPY_ONLY = {
     *("acos", "asin", "astype", "atan", "atan2", "concat", "cumulative_sum", "isdtype"),
     *("matrix_transpose", "matvec", "permute_dims", "pow", "unstack", "vecdot", "vecmat"),
-    *("insert", "block", "matrix", "test", "info"),
+    *("insert", "block", "matrix", "test", "info", "asmatrix", "bmat", "einsum_path", "errstate"),
+    *("busday_count", "busday_offset", "busdaycalendar", "is_busday", "isnat", "datetime64"),
+    *("timedelta64", "datetime_as_string", "datetime_data", "bytes_", "str_", "character", "void"),
+    *("object_", "flexible", "record", "recarray", "memmap", "longdouble", "clongdouble"),
+    *("float128", "complex256", "frompyfunc", "fromregex", "geomspace", "spacing", "get_include"),
+    *("getbufsize", "setbufsize", "geterr", "seterr", "geterrcall", "seterrcall", "show_runtime"),
+    *("histogram_bin_edges", "nanpercentile", "nanquantile", "ndenumerate", "nditer"),
+    *("nested_iters", "polyder", "polydiv", "polyint", "__array_namespace_info__"),
 }
-_WAITING = {"nonzero", "flatnonzero", "argwhere", "unique"}
+_WAITING = {
+    "nonzero",
+    "flatnonzero",
+    "argwhere",
+    "unique",
+    "bincount",
+    "tril_indices",
+    "triu_indices",
+}
 _LINALG = (
     *("cholesky", "det", "eigh", "eigvalsh", "inv", "lstsq", "matrix_power", "matrix_rank"),
     *("norm", "pinv", "qr", "slogdet", "solve", "svd"),
@@ -107,13 +122,62 @@ def _errstate(linalg):
     return mock.patch.object(device.settings, "checks_linalg", linalg == "raise")
 
 
-def einsum(*operands):
+def einsum(*operands, optimize=False):
     return np.einsum(*operands, optimize=len(operands) > 2)
+
+
+def empty(shape, dtype=float, order="C"):
+    return poisoned(shape, dtype, order)
+
+
+def _empty_like(prototype, dtype=None, order="K"):
+    """The prototype may be on the host."""
+    values = prototype if isinstance(prototype, np.ndarray) else array.values_of(prototype)
+    result = np.empty_like(values, dtype or values.dtype, order)
+    result[...] = poisoned((), result.dtype)
+    return array.on_device(result)
+
+
+def _reduction_kernel(inputs, output, mapping, reduction, result, identity, name, **options):
+    """Only sums of products. The type `T` is one for both operands."""
+    if (inputs, mapping, reduction, result, identity) != (
+        "T x, T y",
+        "x * y",
+        "a + b",
+        "z = a",
+        "0",
+    ):
+        return Native(f"cupy.ReductionKernel({name})")
+
+    def reduce(x, y, axis):
+        if x.dtype != y.dtype:
+            raise TypeError(f"Type is mismatched. y {y.dtype} {x.dtype}")
+        return np.einsum(
+            "...i,...i->...", *(np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(x, y))
+        )
+
+    return cupy_function(reduce)
+
+
+def at(total, positions, values):
+    """NumPy's own is slow for whole rows."""
+    if total.ndim > 1 and len(np.unique(positions)) == positions.size:
+        total[positions] += values
+    else:
+        np.add.at(total, positions, values)
+
+
+def _where(*args):
+    return cupy_function(np.where, waits=len(args) == 1)(*args)
+
+
+def _repeat(values, repeats, axis=None):
+    return cupy_function(np.repeat, waits=not np.isscalar(repeats))(values, repeats, axis)
 
 
 def _creating(function):
     """A shape is no operand: whatever has `__index__` will do, as a 0-d array on the host."""
-    create = lifted(function)
+    create = cupy_function(function)
     return lambda shape, *args, **kwargs: create(
         shape.tolist() if isinstance(shape, np.ndarray) else shape, *args, **kwargs
     )
@@ -126,20 +190,21 @@ def _array_functions():
         if isinstance(member, type | float) or member is None:
             functions[name] = member
         elif callable(member):
-            functions[name] = lifted(member, waits=name in _WAITING)
+            functions[name] = cupy_function(member, waits=name in _WAITING)
+    functions["add"].at = cupy_function(at)
     return functions | {
         "ndarray": array.ndarray,
         "array": array.array,
         "asarray": array.asarray,
         "asnumpy": array.asnumpy,
-        "empty": _creating(poisoned),
+        "empty": _creating(empty),
         "zeros": _creating(np.zeros),
         "ones": _creating(np.ones),
-        "empty_like": lambda like, dtype=None, order="K": on_device(
-            poisoned(like.shape, dtype or like.dtype)
-        ),
-        "einsum": lifted(einsum),
-        "where": lambda *args: lifted(np.where, waits=len(args) == 1)(*args),
+        "empty_like": _empty_like,
+        "einsum": cupy_function(einsum),
+        "ReductionKernel": _reduction_kernel,
+        "where": _where,
+        "repeat": _repeat,
     }
 
 
@@ -162,7 +227,7 @@ def install():
         fuse=Native("cupy.fuse"),
         memoize=Native("cupy.memoize"),
     )
-    linalg = {name: lifted(getattr(np.linalg, name), waits=True) for name in _LINALG}
+    linalg = {name: cupy_function(getattr(np.linalg, name), waits=True) for name in _LINALG}
     _fill("cupy.linalg", **linalg, __all__=_LINALG)
     _fill(
         "cupy._core",
@@ -170,6 +235,7 @@ def install():
         set_compute_type=lambda dtype, kind: setattr(device.settings, "compute_type", kind),
     )
     _fill("cupyx", errstate=_errstate)
+    _fill("cupy_backends.cuda.libs.cusolver", CUSOLVERError=device.CUSOLVERError)
     _fill("cupy.cuda.stream", Stream=device.Device)
     _fill("cupy.fft", __all__=())
     names = ("expm", "block_diag", "lu", "lu_factor", "lu_solve")

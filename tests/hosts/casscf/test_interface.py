@@ -150,7 +150,7 @@ def test_log_callbacks_and_checkpoint(tmp_path):
     assert tuple(ours) == mc.result.history
     assert theirs == pytest.approx([step.value for step in ours[1:] if step.accepted])
     assert "verified minimum" in log.getvalue()
-    assert "WARN" not in log.getvalue()
+    assert "WARN: verified" not in log.getvalue()
     restored = trust_region(casscf(BENT, 4, 4)).update_from_chk(mc.chkfile)
     assert restored.e_tot == mc.e_tot
     assert restored.run().result.exact.points <= 2

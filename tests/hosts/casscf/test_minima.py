@@ -175,6 +175,14 @@ def test_one_component_of_a_pi_state_is_as_low_as_in_pyscf():
     assert trust_region(mc).run().e_tot < mc.run().e_tot + 1e-8
 
 
+def test_either_component_of_a_pi_state_may_be_the_default():
+    mc = casscf("O 0 0 0; H 0 0 1", 4, 5, spin=1, symmetry=True)
+    swapped = np.array(mc.mo_coeff)[:, [0, 1, 2, 4, 3, *range(5, 11)]]
+    assert trust_region(mc).kernel(swapped)[0] == pytest.approx(
+        trust_region(mc).kernel()[0], abs=1e-7
+    )
+
+
 @pytest.mark.parametrize(("ncas", "nelecas"), [(1, 2), (2, 4), (2, (2, 0)), (1, 0)])
 def test_one_determinant_is_hartree_fock(ncas, nelecas):
     """An empty or full active orbital has redundant rotations, which are no instability."""

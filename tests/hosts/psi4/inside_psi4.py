@@ -184,7 +184,7 @@ def test_the_log_the_tolerance_and_the_users_options():
     assert psi4.core.get_option("SCF", "STABILITY_ANALYSIS") == "CHECK"
     assert psi4.core.get_option("SCF", "REFERENCE") == "UHF"
     psi4.core.flush_outfile()
-    assert "verified minimum" in Path("output.dat").read_text()
+    assert "verified minimum among real" in Path("output.dat").read_text()
 
 
 def changed_later(**options):

@@ -96,8 +96,9 @@ class Backend:
         """Return a context in which a failed decomposition raises NumPy's LinAlgError."""
         return nullcontext()
 
-    def store_integrals(self, mf: Any, room: float) -> None:
-        """Place the tensors of a fitted mean field, given the bytes that a plan leaves for them."""
+    def store_integrals(self, mf: Any, room: float) -> bool:
+        """Place a fitted mean field's tensors. Say if they took more than a plan's spare `room`."""
+        return False
 
     def free_bytes(self, mf: Any) -> float:
         """Return the memory that the optimizer, the surrogate and stored integrals may share."""

@@ -15,7 +15,7 @@ from otr_gpu.hosts.mean_field.levels.sizing import own_grid_points, own_tensor_b
 from otr_gpu.hosts.mean_field.levels.suitability import is_fitted
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, functional_type
 from otr_gpu.hosts.mean_field.objects.gpu_limits import require_runnable
-from otr_gpu.hosts.mean_field.objects.traits import is_kohn_sham, reference_of
+from otr_gpu.hosts.mean_field.objects.traits import has_continuum, is_kohn_sham, reference_of
 from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.surrogate.choice import without_surrogate
 from otr_gpu.surrogate.pairs import significant_pairs, stored_pairs
@@ -99,6 +99,9 @@ class GpuBackend(Backend):
         """If the device runs out of memory for good, say how much it would take."""
         free = internals.free_memory()
         try:
+            # The first build would do this, when the plan has already shared the memory out.
+            if has_continuum(mf) and not mf.with_solvent._intermediates:
+                mf.with_solvent.build()
             with full_precision(self.array(0.0)):
                 yield
         except Exception as error:
@@ -115,16 +118,21 @@ class GpuBackend(Backend):
     def setting_up(self) -> AbstractContextManager[object]:
         return internals.checked_decompositions()
 
-    def store_integrals(self, mf: Any, room: float) -> None:
-        """A few exact builds can read a tensor from the host; the surrogate has to be here."""
+    def store_integrals(self, mf: Any, room: float) -> bool:
+        """A few exact builds can read a tensor from the host; the surrogate has to be here.
+
+        If the host has no room either, gpu4pyscf decides as it would for DIIS.
+        """
         omega, long_range, short_range = exchange_parameters(mf)
         is_plain = getattr(mf, "range_separated_mode", "mix_outside_kernel") == "mix_outside_kernel"
-        if is_fitted(mf) and is_plain and (short_range or (omega and long_range)):
-            # gpu4pyscf leaves distant pairs out, though at a tighter threshold than ours.
-            pairs = min(1.5 * stored_pairs(significant_pairs(geometry_of(mf.mol))), mf.mol.nao**2)
-            fits = own_tensor_bytes(mf, pairs) <= room * internals.device_count()
-            for kernel in {None, omega or None}:
-                internals.build_tensor(mf.with_df, kernel, may_use_device=fits)
+        if not (is_fitted(mf) and is_plain and (short_range or (omega and long_range))):
+            return False
+        pairs = significant_pairs(geometry_of(mf.mol), 1, internals.NEGLIGIBLE_PAIR)
+        size, free = own_tensor_bytes(mf, stored_pairs(pairs)), self.free_bytes(mf)
+        to_host = room * internals.device_count() < size <= internals.free_host_memory()
+        for kernel in {None, omega or None}:
+            internals.build_tensor(mf.with_df, kernel, may_use_device=not to_host)
+        return free - self.free_bytes(mf) > max(room, 0)
 
     def free_bytes(self, mf: Any) -> float:
         return _USABLE_FRACTION * internals.free_memory() - _build_bytes(mf)

@@ -1,21 +1,25 @@
 """Every use of gpu4pyscf's private API, and the range of versions that it is known to fit."""
 
+import math
+import os
 import re
 import traceback
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import cupy
 import cupyx
 import gpu4pyscf
 import numpy as np
+from cupy_backends.cuda.libs import cusolver
 from gpu4pyscf.dft import numint
 from gpu4pyscf.lib import cupy_helper, multi_gpu
 from pyscf import gto
-from pyscf.lib import temporary_env
+from pyscf.lib import current_memory, temporary_env
 
 from otr_gpu.device.arrays import Array, HostArray
+from otr_gpu.device.memory import within_allocation
 
 # The tags are trusted without a check, so a release that reads them differently would give wrong
 # numbers and no error.
@@ -26,6 +30,7 @@ _ALLOCATION_FAILURES = re.compile("cudaErrorMemoryAllocation|_ALLOC_FAILED|_OUT_
 # This is how fitted exchange reports that not even one density fits.
 _BATCH_ASSERTIONS = ("assert dm_batch_size > 0", "assert blksize > 0")
 _NEGLIGIBLE_OCCUPATION = 1e-10
+NEGLIGIBLE_PAIR = 1e-28  # the overlap of two shells that a fitted tensor leaves out
 
 
 def require_supported_version() -> None:
@@ -96,20 +101,33 @@ def _stacked(spins: Sequence[Array]) -> Array:
     return result
 
 
-def ao_evaluator(mol: Any) -> tuple[Callable[[Array, int], Array], HostArray]:
-    """Return a function for `(components, sorted AOs, points)`, and each AO's row in its result.
+def ao_evaluator(mol: Any) -> Callable[[Array, int, HostArray], Array]:
+    """Return a function for `(components, AOs, points)`, of the whole shells that a mask marks.
 
-    Given `mol` itself, `eval_ao` would undo the sorting by a product with an N x N matrix.
+    Given `mol` itself, `eval_ao` would take all AOs, and undo their sorting by a matrix product.
     """
     sorting = numint._GDFTOpt.from_mol(mol)
+    offsets = sorting._sorted_mol.ao_loc_nr()
 
-    def evaluate(points: Array, order: int) -> Array:
+    def evaluate(points: Array, order: int, wanted: HostArray) -> Array:
+        is_kept = wanted[sorting._ao_idx]
+        shells = np.flatnonzero(is_kept[offsets[:-1]])
+        starts = np.append(0, np.cumsum(np.diff(offsets)[shells]))
+        rows = np.argsort(sorting._ao_idx[is_kept])
+        indices = cupy.asarray(np.concatenate([shells, starts, rows]).astype(np.int32))
+        groups = np.searchsorted(shells, sorting.l_ctr_offsets).astype(np.int32)
+        count = len(shells)
         values = numint.eval_ao(
-            sorting._sorted_mol, points, order, gdftopt=sorting, transpose=False
+            sorting._sorted_mol,
+            points,
+            order,
+            gdftopt=sorting,
+            transpose=False,
+            screening_info=(len(rows), indices[:count], indices[count : -len(rows)], groups),
         )
-        return values if order else values[None]
+        return cupy.take(values if order else values[None], indices[-len(rows) :], axis=1)
 
-    return evaluate, np.argsort(sorting._ao_idx)[: mol.nao]
+    return evaluate
 
 
 def build_tensor(fitting: Any, omega: float | None, may_use_device: bool) -> None:
@@ -142,9 +160,16 @@ def _segmented(mol: Any) -> Any:
     return split
 
 
-def checked_decompositions() -> AbstractContextManager[object]:
+@contextmanager
+def checked_decompositions() -> Iterator[None]:
     """By default CuPy ignores a failure of cuSOLVER, and returns what it had got to."""
-    return cupyx.errstate(linalg="raise")
+    try:
+        with cupyx.errstate(linalg="raise"):
+            yield
+    except cusolver.CUSOLVERError as error:  # such as for a matrix of too high an order
+        if is_out_of_memory(error):
+            raise
+        raise np.linalg.LinAlgError(str(error)) from error
 
 
 def device_count() -> int:
@@ -161,11 +186,18 @@ def free_memory() -> int:
     return int(cupy_helper.get_avail_mem())
 
 
+def free_host_memory() -> float:
+    """gpu4pyscf refuses a tensor on the host beyond PYSCF_MAX_MEMORY, if that is set."""
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e6
+    limit = min(float(cupy_helper._MAX_MEMORY or math.inf), within_allocation(0.75 * installed))
+    return 0.95e6 * (limit - float(current_memory()[0]))
+
+
 def is_out_of_memory(error: Exception) -> bool:
     """Recognize each way in which CuPy and gpu4pyscf report a full device."""
     if isinstance(error, MemoryError):
         return isinstance(error, cupy.cuda.memory.OutOfMemoryError) or "GPU memory" in str(error)
     if isinstance(error, AssertionError):
-        semicanonical = traceback.extract_tb(error.__traceback__)[-1]
-        return semicanonical.line in _BATCH_ASSERTIONS or semicanonical.name == "int3c2e_evaluator"
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        return frame.line in _BATCH_ASSERTIONS or frame.name == "int3c2e_evaluator"
     return bool(_ALLOCATION_FAILURES.search(str(error)))

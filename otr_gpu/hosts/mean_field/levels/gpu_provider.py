@@ -1,9 +1,9 @@
 """What the surrogate asks of a host, from gpu4pyscf's own routines, on the device."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import cupy
 import numpy as np
 from gpu4pyscf.df import df, df_jk, int3c2e_bdiv
 from gpu4pyscf.dft import gen_grid
@@ -15,11 +15,11 @@ from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider
 
 class GpuProvider(PyscfProvider):
     def ao_values(self, points: Array, gradients: bool, shells: HostArray | None = None) -> Array:
-        evaluate, rows = self._evaluator
+        offsets = self.geometry.shell_offsets
+        wanted = np.ones(len(offsets) - 1, dtype=bool)
         if shells is not None:
-            offsets = self.geometry.shell_offsets
-            rows = rows[np.repeat(np.isin(np.arange(len(offsets) - 1), shells), np.diff(offsets))]
-        return cupy.take(evaluate(points, int(gradients)), cupy.asarray(rows), axis=1)
+            wanted = np.isin(np.arange(len(wanted)), shells)
+        return self._evaluator(points, int(gradients), np.repeat(wanted, np.diff(offsets)))
 
     def fitting_metric(self, omega: float = 0.0) -> Array:
         return int3c2e_bdiv.int2c2e(self._auxmol, omega=omega or None)
@@ -42,7 +42,7 @@ class GpuProvider(PyscfProvider):
         return df_jk.get_j(df.DF(self._mol, auxmol._basis).set(verbose=0), density, hermi=1)
 
     @cached_property
-    def _evaluator(self) -> tuple[Any, HostArray]:
+    def _evaluator(self) -> Callable[[Array, int, HostArray], Array]:
         return internals.ao_evaluator(self._mol)
 
     @cached_property

@@ -19,7 +19,7 @@ from otr_gpu.hosts.mean_field.levels import suitability
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider
 from otr_gpu.hosts.mean_field.levels.reuse import Reusable, kind_of
-from otr_gpu.hosts.mean_field.levels.sizing import job_of, size_of
+from otr_gpu.hosts.mean_field.levels.sizing import grid_points, job_of, size_of
 from otr_gpu.hosts.mean_field.levels.suitability import Resolution
 from otr_gpu.hosts.mean_field.objects.traits import is_on_gpu
 from otr_gpu.scf.determinant import Determinant
@@ -32,6 +32,7 @@ from otr_gpu.surrogate.choice import Choice, Plan, choose, without_surrogate
 from otr_gpu.surrogate.costs import Form
 from otr_gpu.surrogate.job import Integrals, Job
 from otr_gpu.surrogate.model import CheapBuilder
+from otr_gpu.surrogate.triplet import with_triplet_response
 
 # Up to this many functions, BLAS's threads gain less than they cost by spinning against OpenMP's.
 _SERIAL_BLAS_SIZE = 300
@@ -61,10 +62,11 @@ class Planner:
         while True:
             budget = min(budget, backend.free_bytes(mf))
             choice, build = self.choose(budget, run.options)
-            _report(mf, choice)
-            run.limit_subspace(choice.plan.subspace_bytes)
             try:
-                backend.store_integrals(mf, budget - choice.plan.peak_bytes)
+                if backend.store_integrals(mf, budget - choice.plan.peak_bytes):
+                    continue
+                _report(mf, choice)
+                run.limit_subspace(choice.plan.subspace_bytes)
                 surrogate = build()
                 with serial_blas() if is_small else nullcontext():
                     return attempt(surrogate, reached)
@@ -108,7 +110,7 @@ class Planner:
             with exact.backend.setting_up():
                 built = assemble(host, job, plan, bare, last.points)
         except np.linalg.LinAlgError as error:
-            logger.warn(mf, "the surrogate's fit is singular (%s); going on without it", error)
+            logger.warn(mf, "the surrogate's fit has failed (%s); going on without it", error)
             return None
         self.reusable = replace(last, points=built.points)
         complete = suitability.is_complete(mf)
@@ -122,6 +124,7 @@ class Planner:
             response,
             built.finer,
             is_cheap,
+            with_triplet_response,
         )
 
 
@@ -136,8 +139,13 @@ def best_choice(
     # The checks of an installation try each form on a molecule too small for it.
     candidates, forms = [], getattr(mf, "_surrogate_forms", tuple(Form))
     for resolution in Resolution.options(mf):
-        coarse = job_of(mf, size, resolution, overlap)
-        for job in (coarse, replace(coarse, on_own_grid=True))[: 1 + bool(coarse.variables)]:
+        job = job_of(mf, size, resolution, overlap)
+        candidates.append((choose(job, budget, options.subspace_size, forms), job, resolution))
+        if job.variables:
+            resolution = resolution if job.vv10 else resolution.for_fit_alone(mf.mol)
+            job = replace(
+                job, on_own_grid=True, grid_points=grid_points(mf.mol, resolution.atom_grid)
+            )
             candidates.append((choose(job, budget, options.subspace_size, forms), job, resolution))
     return min(candidates, key=lambda candidate: candidate[0].plan.operations)
 

@@ -13,7 +13,7 @@ from otr_gpu.surrogate.provider import AtomicFit, Cavity, Geometry, Quadrature
 
 _DIRECTION = np.array([2.0, 3.0, 6.0]) / 7
 _VV10_ANGULAR = 26
-_CAVITY_POINTS = 50  # on each atom's sphere
+_LARGE_CAVITY = 300  # atoms
 _SCREENING = 1e-9  # of the three-centre integrals in the free atoms' Coulomb matrix
 
 
@@ -44,7 +44,7 @@ class PyscfProvider:
     def cavity(self) -> Cavity:
         solvent = self._solvent.copy().set(verbose=0)
         solvent.lowmem_intermediate_storage = False
-        solvent.build(ng=_CAVITY_POINTS)
+        solvent.build(ng=sphere_points(self._mol))
         places, widths = (to_host(solvent.surface[key]) for key in ("grid_coords", "charge_exp"))
         charges = gto.fakemol_for_charges(places, expnt=widths**2).set(cart=self._auxmol.cart)
         potentials = to_device(gto.intor_cross("int2c2e", charges, self._auxmol), self.overlap)
@@ -133,6 +133,11 @@ class PyscfProvider:
         both = gto.conc_mol(self._mol, self._auxmol)
         arguments = (self._mol._add_suffix("int3c2e"), both._atm, both._bas, both._env)
         return arguments, gto.moleintor.make_cintopt(*arguments[1:], arguments[0])
+
+
+def sphere_points(mol: Any) -> int:
+    """On each atom of the surrogate's cavity, whose matrices grow with their square."""
+    return 50 if mol.natm <= _LARGE_CAVITY else 26
 
 
 def vv10_grid(atom_grid: dict[str, tuple[int, int]]) -> dict[str, tuple[int, int]]:

@@ -42,6 +42,7 @@ class Resolution:
 
     auxmol: Any
     atom_grid: dict[str, tuple[int, int]]
+    is_fine: bool
     extra_builds: float = 0.0
 
     @classmethod
@@ -55,13 +56,21 @@ class Resolution:
     @classmethod
     def of(cls, mf: Any, is_fine: bool) -> "Resolution":
         mol = mf.mol
-        grids = _ATOM_GRIDS[is_fine or functional_type(mf) == "MGGA"]
-        atom_grid = {
-            label: grids[bisect_left(_LAST_ELEMENTS, fitting_bases.nuclear_charge(label))]
-            for label in map(mol.atom_symbol, range(mol.natm))
-        }
         basis = fitting_bases.full_basis if is_fine else fitting_bases.small_basis
-        return cls(basis(mol), atom_grid)
+        return cls(basis(mol), _atom_grid(mol, is_fine or functional_type(mf) == "MGGA"), is_fine)
+
+    def for_fit_alone(self, mol: Any) -> "Resolution":
+        """A meta-GGA's finer grid is of no use if the functional is taken on the job's own."""
+        return replace(self, atom_grid=_atom_grid(mol, self.is_fine))
+
+
+def _atom_grid(mol: Any, is_fine: bool) -> dict[str, tuple[int, int]]:
+    return {
+        label: _ATOM_GRIDS[is_fine][
+            bisect_left(_LAST_ELEMENTS, fitting_bases.nuclear_charge(label))
+        ]
+        for label in map(mol.atom_symbol, range(mol.natm))
+    }
 
 
 def obstacle(mf: Any, overlap: Array) -> str | None:

@@ -9,7 +9,7 @@ from pyscf import lib
 from otr_gpu.hosts.mean_field.objects.traits import has_symmetry
 from otr_gpu.hosts.mean_field.starting.starter import Starter
 from otr_gpu.scf.determinant import Determinant
-from otr_gpu.scf.search.proposals import Guess, Initial
+from otr_gpu.scf.search.proposals import Guess, Initial, Resumed
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Resumption(Arguments):
     def read(self, mf: Any, starter: Starter) -> Initial:
         guess = starter.from_guess() if self.dm0 is None else starter.as_guess(self.dm0)
         orbitals = starter.from_orbitals(self.mo_coeff, self.mo_occ)
-        return Initial(
+        return Resumed(
             [orbitals], guess, interrupted=self.interrupted, forked=self.forked, keep=self.keep
         )
 

@@ -28,17 +28,27 @@ def sources_of(mf: Any, starter: Starter, overlap: Array, has_guessed: bool) -> 
             return False
         return True
 
-    mol, size = mf.mol, spatial_block(mf, overlap).shape[0]
-    if not mol.natm or mol.nao != size:  # in a model Hamiltonian, each function is a site
-        sites = [slice(site, site + 1) for site in range(size)]
-        return GuessSources(iter(()), sites, [False] * size, permits)
-    spans = mol.aoslice_by_atom()[:, 2:].tolist()
-    atoms = [a for a in range(mol.natm) if mol.atom_charge(a) and spans[a][1] > spans[a][0]]
+    mol, spans = mf.mol, sites_of(mf, overlap)
+    if is_model(mf, overlap):
+        return GuessSources(iter(()), spans, [False] * len(spans), permits)
+    atoms = [a for a in range(mol.natm) if mol.atom_charge(a) and spans[a].stop > spans[a].start]
     metals = [elements.charge(mol.atom_pure_symbol(atom)) in _METALS for atom in atoms]
-    sites = [slice(*spans[atom]) for atom in atoms]
+    sites = [spans[atom] for atom in atoms]
     own = [mf.init_guess.lower()] if isinstance(mf.init_guess, str) else []
     names = own * (not has_guessed) + [name for name in _GUESSES if name not in own]
     return GuessSources(_guesses(mf, starter, names), sites, metals, permits)
+
+
+def is_model(mf: Any, overlap: Array) -> bool:
+    """Whether the basis functions are other than those of the molecule's atoms."""
+    return not mf.mol.natm or mf.mol.nao != spatial_block(mf, overlap).shape[0]
+
+
+def sites_of(mf: Any, overlap: Array) -> list[slice]:
+    """Return the functions of each atom. In a model Hamiltonian, each function is a site."""
+    if is_model(mf, overlap):
+        return [slice(site, site + 1) for site in range(spatial_block(mf, overlap).shape[0])]
+    return [slice(*span) for span in mf.mol.aoslice_by_atom()[:, 2:].tolist()]
 
 
 def _guesses(mf: Any, starter: Starter, names: list[str]) -> Iterator[Guess]:

@@ -9,19 +9,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from otr_gpu.jobs.structure import Atom, Structure, Unit, spin_of
+from otr_gpu.jobs.structure import Atom, Structure, Unit
 from otr_gpu.readers.atom_lines import Line, looks_like_atom, numbered, read_atoms
-from otr_gpu.readers.zmatrix import read_zmatrix
+from otr_gpu.readers.formats.zmatrix import read_sections
+from otr_gpu.readers.statements import with_state, with_unread_moments
 
 _STATE = re.compile(r"([+-]?\d{1,4})[\s,]+(\d{1,4})(?:[\s,]+[+-]?\d+)*")
 _UNITS = re.compile(r"\bunits?\s*(?:=\s*)?(\([^)]*\)|\w+)")
 _STORED_GEOMETRY = re.compile(r"\bgeom\w*\s*(?:=\s*)?(?:\([^)]*?)?(all)?(?:check|chk)")
-_HEADING = re.compile(r"(variables|constants)\s*:?", re.IGNORECASE)
 _LINK = re.compile(r"-+\s*link\s*1\s*-+", re.IGNORECASE)
 _CHECKPOINT = re.compile(r"%\s*(old)?chk\s*=\s*(.*?)(?:\.chk)?", re.IGNORECASE)
 _MOVING = re.compile(r"\b(?:[fp]?opt|irc|scan)")
+_FIRST_LINES = 100
 # What these keywords add to the molecule stands in later sections.
 _LEFT_OUT = {
     r"(?<![=(,])\bcharge\b": "the point charges of the keyword Charge are",
@@ -43,19 +44,19 @@ class _Job(NamedTuple):
         return " ".join(line.text for line in self.sections[0]).lower()
 
 
+def resembles(lines: Sequence[str]) -> bool:
+    """Whether a route, a title and a state start the text."""
+    job = next(iter(_jobs(lines[:_FIRST_LINES], "")), None)
+    marks = [section[0].text.startswith("#") for section in job.sections[:2]] if job else []
+    return job is not None and marks == [True, False] and _state(job) is not None
+
+
 def frames(lines: Sequence[str], name: str) -> list[Callable[[], Structure]]:
     """Each job is a frame, unless it only goes on with the molecule of an earlier one."""
-    kept = [
-        Line(line.source, line.text.partition("!")[0].strip())
-        for line in numbered(lines, name)
-        if not line.text.startswith("!")
-    ]
-    links = groupby(kept, key=lambda line: bool(_LINK.fullmatch(line.text)))
-    jobs = [job for is_link, part in links if not is_link and (job := _job(list(part))).sections]
     found: list[Callable[[], Structure]] = []
     left_out = []
     checkpoints: dict[str, tuple[_Job, _Job]] = {}  # the jobs that gave the geometry and the state
-    for job in jobs:
+    for job in _jobs(lines, name):
         stored = _STORED_GEOMETRY.search(job.route)
         if stored and job.reads not in checkpoints:
             source = job.sections[0][0].source
@@ -76,6 +77,16 @@ def _warned(frame: Callable[[], Structure], warnings: list[str]) -> Structure:
     return frame().warned(*warnings)
 
 
+def _jobs(lines: Sequence[str], name: str) -> list[_Job]:
+    kept = [
+        Line(line.source, line.text.partition("!")[0].strip())
+        for line in numbered(lines, name)
+        if not line.text.startswith("!")
+    ]
+    links = groupby(kept, key=lambda line: bool(_LINK.fullmatch(line.text)))
+    return [job for is_link, part in links if not is_link and (job := _job(list(part))).sections]
+
+
 def _job(lines: list[Line]) -> _Job:
     matches = filter(None, (_CHECKPOINT.fullmatch(line.text) for line in lines))
     names = {bool(match[1]): match[2] for match in matches}
@@ -89,8 +100,8 @@ def _state(job: _Job) -> tuple[int, int] | None:
     return state and (int(state[1]), int(state[2]))
 
 
-def _head(job: _Job) -> dict[str, Any]:
-    """Return what the job says of a Structure, apart from its geometry."""
+def _head(job: _Job) -> Callable[[Structure], Structure]:
+    """Return what gives a geometry the job's title and state."""
     start = job.sections[0][0]
     if not start.text.startswith("#") or len(job.sections) < 3:
         raise ValueError(
@@ -104,12 +115,19 @@ def _head(job: _Job) -> dict[str, Any]:
             f"not {first.text[:80]!r}"
         )
     title = " ".join(line.text for line in job.sections[1])
-    spin = spin_of(state[1], first.source)
-    return {"source": first.source, "charge": state[0], "spin": spin, "title": title}
+    # The pairs after the first are those of fragments.
+    has_flip = any(each[0] == "-" for each in re.split(r"[\s,]+", first.text)[3::2])
+
+    def headed(geometry: Structure) -> Structure:
+        placed = replace(geometry, source=first.source, title=title)
+        placed = with_state(placed, first.source, *state)
+        return with_unread_moments(placed, first.source, "the fragments") if has_flip else placed
+
+    return headed
 
 
 def _continued(origin: _Job, job: _Job) -> Structure:
-    structure = replace(_structure(origin), **_head(job))
+    structure = _head(job)(_structure(origin))
     if _MOVING.search(origin.route):
         return structure.warned(
             f"{structure.source}: this job gets the geometry that the earlier one starts from, "
@@ -137,7 +155,7 @@ def _structure(job: _Job) -> Structure:
             warnings.append(f"{line.source}: this job is left out; put --Link1-- before it")
         elif not warnings and looks_like_atom(line) and "." in line.fields[1]:
             warnings.append(f"{line.source}: the atoms after a blank line are left out")
-    return Structure(_atoms(rows, later), unit=unit, **head).warned(*warnings)
+    return head(Structure(_atoms(rows, later), first.source, unit=unit)).warned(*warnings)
 
 
 def _atoms(rows: list[Line], later: list[list[Line]]) -> tuple[Atom, ...]:
@@ -148,17 +166,7 @@ def _atoms(rows: list[Line], later: list[list[Line]]) -> tuple[Atom, ...]:
     rows = [Line(row.source, re.sub(r"\([^()]*\)", "", row.text).strip()) for row in rows]
     if len(rows[0].fields) > 1:
         return read_atoms([_without_freeze_code(row) for row in rows], (0, 1))
-    end = next((i for i, row in enumerate(rows) if _HEADING.fullmatch(row.text)), len(rows))
-    used = {
-        word.lstrip("+-") for row in rows[:end] for word in re.split(r"[\s,]+", row.text.lower())
-    }
-    variables: dict[str, Line] = {}
-    for line in (*rows[end:], *(line for section in later[:2] for line in section)):
-        match = re.fullmatch(r"([a-z]\w*)[\s=,]+[-+.\d].*", line.text.lower())
-        if match and match[1] in used:
-            # Later sections look alike: "A 2 1 3 F" freezes an angle, and "D 1 1.0" is a shell.
-            variables.setdefault(match[1], line)
-    return read_zmatrix(rows[:end], list(variables.values()))
+    return read_sections(rows, later[:2])
 
 
 def _without_freeze_code(row: Line) -> Line:

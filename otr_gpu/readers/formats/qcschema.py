@@ -12,7 +12,8 @@ from typing import Any
 
 from otr_gpu.jobs.structure import Atom, Structure, require_few_atoms
 from otr_gpu.readers.atom_lines import Line, element_of, number_of, position_of
-from otr_gpu.readers.statements import Statement, unread, with_remarks, with_statements
+from otr_gpu.readers.remarks import with_remarks
+from otr_gpu.readers.statements import Statement, unread, with_statements
 
 _HOLDERS = ("molecule", "final_molecule", "initial_molecule")
 _ANNEXES = ("extras", "keywords")

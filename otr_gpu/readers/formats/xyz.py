@@ -5,11 +5,26 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from otr_gpu.jobs.structure import ATOMIC_NUMBERS, Structure, require_few_atoms
-from otr_gpu.readers.atom_lines import Line, element_of, looks_like_atom, numbered, read_atoms
-from otr_gpu.readers.statements import with_remarks
-from otr_gpu.readers.xyz_comment import CHARGE_AND_MULTIPLICITY, Comment
+from otr_gpu.readers.atom_lines import (
+    CHARGE_AND_MULTIPLICITY,
+    Line,
+    element_of,
+    first_row,
+    is_content,
+    looks_like_atom,
+    numbered,
+    read_atoms,
+    remarks_in,
+)
+from otr_gpu.readers.formats.xyz_comment import Comment
+from otr_gpu.readers.remarks import leading_remarks, with_remarks
 
 _COUNT = re.compile(r"(\d{1,12})(?:\s+atoms?|\s*[#!].*)?", re.ASCII | re.IGNORECASE)
+
+
+def resembles(lines: Sequence[str]) -> bool:
+    first = first_row(lines)
+    return bool(_COUNT.fullmatch(first)) or looks_like_atom(Line("", first))
 
 
 def frames(lines: Sequence[str], name: str) -> list[Callable[[], Structure]]:
@@ -30,11 +45,20 @@ def frames(lines: Sequence[str], name: str) -> list[Callable[[], Structure]]:
         raise ValueError(
             f"{stray[0].source}: expected the number of atoms, not {stray[0].text[:80]!r}"
         )
-    return [partial(_with_header, piece[0], piece[1:], before) for piece in counted]
+    leads = leading_remarks([remarks_in(each) for each in (before, *map(_cut_tail, counted[:-1]))])
+    return [partial(_with_header, *each) for each in zip(counted, leads, strict=True)]
+
+
+def _cut_tail(piece: list[Line]) -> list[Line]:
+    """Remove and return the remarks after a frame's atoms, which lead the next frame."""
+    tail = []
+    while len(piece) > 2 and not is_content(piece[-1].text):
+        tail.append(piece.pop())
+    return tail[::-1]
 
 
 def _content(lines: Sequence[Line]) -> list[Line]:
-    return [line for line in lines if line.text and not line.text.startswith(("#", "!"))]
+    return [line for line in lines if is_content(line.text)]
 
 
 def _without_header(lines: Sequence[Line], name: str) -> Structure:
@@ -44,15 +68,11 @@ def _without_header(lines: Sequence[Line], name: str) -> Structure:
         structure = Structure(read_atoms(rows), name)
     else:
         structure = Structure(read_atoms(rows[1:]), name, int(state[1]), int(state[2]) - 1)
-    return with_remarks(structure, _remarks(lines))
+    return with_remarks(structure, remarks_in(lines))
 
 
-def _remarks(lines: Sequence[Line]) -> list[Line]:
-    marked = (line for line in lines if "#" in line.text or "!" in line.text)
-    return [Line(line.source, re.split("[#!]", line.text, maxsplit=1)[1]) for line in marked]
-
-
-def _with_header(header: Line, lines: Sequence[Line], preamble: Sequence[Line]) -> Structure:
+def _with_header(piece: Sequence[Line], led: Callable[[Structure], Structure]) -> Structure:
+    header, *lines = piece
     count = int(re.split(r"\D", header.text)[0])
     require_few_atoms(count, header.source)
     comment, rows = _split_comment(header, lines, count)
@@ -62,8 +82,7 @@ def _with_header(header: Line, lines: Sequence[Line], preamble: Sequence[Line]) 
     if len(rows) < count or any(map(looks_like_atom, rest)) or (columns and rest):
         raise _count_error(header, count, len(rows) + len(rest))
     structure = parsed.applied(Structure(read_atoms(rows, columns), header.source), rows)
-    others = [line for line in (*preamble, header, *lines) if line is not comment]
-    structure = with_remarks(structure, _remarks(others))
+    structure = led(with_remarks(structure, remarks_in(x for x in piece if x is not comment)))
     if rest:
         ignored = (
             f"{rest[0].source}: the text after the atoms is ignored, from {rest[0].text[:40]!r}"

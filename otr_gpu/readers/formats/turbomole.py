@@ -3,11 +3,13 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 from otr_gpu.jobs.structure import Atom, Structure, Unit
-from otr_gpu.readers.atom_lines import Line, element_of, numbered, position_of
-from otr_gpu.readers.statements import Statement, statements_in, unread, with_statements
+from otr_gpu.readers.atom_lines import Line, cut_short, element_of, numbered, position_of
+from otr_gpu.readers.remarks import statements_in
+from otr_gpu.readers.statements import Statement, unread, with_statements
 
 _KEYS = {"chrg": "charge", "charge": "charge", "spin": "unpaired"}
 _SHELL = re.compile(r"([a-z])\S*\s+([\d\s,-]+?)\s*\(\s*([12])\s*\)")
@@ -34,19 +36,23 @@ def groups_of(lines: Sequence[str], name: str) -> list[Group]:
 
 
 def frames(lines: Sequence[str], name: str) -> list[Callable[[], Structure]]:
-    """Each $coord is a frame. Several have the groups that follow them."""
+    """Each $coord is a frame. It has the groups that follow it, up to an $end that parts two."""
     groups = groups_of(lines, name)
     starts = [index for index, group in enumerate(groups) if group.name == "coord"]
     if not starts:
         raise ValueError(f"{name}: found no line $coord, which starts Turbomole's coordinates")
-    borders = [0, *starts[1:], len(groups)]
+    inner = (
+        next((index + 1 for index in range(start, end) if groups[index].name == "end"), end)
+        for start, end in pairwise(starts)
+    )
+    spans = pairwise([0, *inner, len(groups)])
     return [
-        partial(_structure, groups[start], groups[borders[index] : borders[index + 1]])
-        for index, start in enumerate(starts)
+        partial(_structure, groups[start], groups[first:end], is_last=end == len(groups))
+        for start, (first, end) in zip(starts, spans, strict=True)
     ]
 
 
-def _structure(coord: Group, groups: list[Group]) -> Structure:
+def _structure(coord: Group, groups: list[Group], is_last: bool) -> Structure:
     options = re.sub(r"natoms\s*=\s*\d+", "", coord.options).strip()
     if not re.fullmatch(r"|bohrs?|ang\w*", options):
         raise ValueError(
@@ -55,7 +61,11 @@ def _structure(coord: Group, groups: list[Group]) -> Structure:
         )
     unit: Unit = "angstrom" if options.startswith("ang") else "bohr"
     structure = Structure(tuple(map(_atom, coord.rows)), coord.source, unit=unit)
-    return with_groups(structure, groups)
+    structure = with_groups(structure, groups)
+    if is_last and all(group.name != "end" for group in groups):
+        last = (groups[-1].rows or [Line(groups[-1].source, "")])[-1]
+        return structure.warned(cut_short(last, "$end"))
+    return structure
 
 
 def _atom(row: Line) -> Atom:

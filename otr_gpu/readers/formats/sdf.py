@@ -8,12 +8,14 @@ from itertools import groupby, pairwise
 
 from otr_gpu.jobs.extras import require_extra
 from otr_gpu.jobs.structure import ATOMIC_NUMBERS, Structure
-from otr_gpu.readers.atom_lines import Line
-from otr_gpu.readers.molfile import DOUBLET, TRIPLET, Table, read_table
-from otr_gpu.readers.statements import Statement, with_remarks, with_statements
+from otr_gpu.readers.atom_lines import Line, cut_short
+from otr_gpu.readers.formats.molfile import DOUBLET, TRIPLET, Table, read_table
+from otr_gpu.readers.remarks import with_remarks
+from otr_gpu.readers.statements import Statement, with_statements
 
 _COUNTS = re.compile(r"[\d\s]{3,60}v[23]000", re.IGNORECASE)
 _DATA_FIELD = re.compile(r"\s*>[^<]*<([^>]*)>")
+_END = re.compile(r"\s*M\s+END", re.IGNORECASE)
 _HEADER = 3  # lines: the title, the program and a comment
 _UNPAIRED = {DOUBLET: 1, TRIPLET: 2}
 
@@ -54,6 +56,10 @@ def _structure(header: list[Line], counts: Line, lines: list[Line]) -> Structure
         if (match := _DATA_FIELD.match(line.text)) and not _DATA_FIELD.match(value.text)
     ]
     structure = with_remarks(with_statements(structure, fields), header)
+    if not any(_END.match(line.text) for line in lines):  # the charges stand just before it
+        structure = structure.warned(
+            cut_short([counts, *(x for x in lines if x.text)][-1], "M  END")
+        )
     is_drawing = any(re.search(r"(?i)(?<![a-z])2D", line.text) for line in header[-2:-1])
     if is_drawing and len(charges) > 2 and not any(atom.position[2] for atom in table.atoms):
         structure = structure.warned(f"{source}: the coordinates are marked as a 2D drawing")

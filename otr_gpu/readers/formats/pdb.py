@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 from otr_gpu.jobs.structure import Atom, Structure, require_few_atoms
 from otr_gpu.readers import atom_names
-from otr_gpu.readers.atom_lines import Line, element_of, fixed_position
-from otr_gpu.readers.statements import with_remarks
+from otr_gpu.readers.atom_lines import Line, cut_short, element_of, fixed_position
+from otr_gpu.readers.remarks import leading_remarks, with_remarks
 
 _ATOM = re.compile(r"ATOM(?![A-Z])|HETATM", re.IGNORECASE)
-_BORDER = re.compile(r"END\b|ENDMDL|MODEL", re.IGNORECASE)
+_BORDER = re.compile(r"(END\b)|ENDMDL|MODEL", re.IGNORECASE)
+_CLOSING = re.compile(r"END|TER|CONECT|MASTER", re.IGNORECASE)
 _REMARK = re.compile(r"(?:TITLE|COMPND|REMARK)\b\s*(.*)", re.IGNORECASE)
 # The numbered remarks of the Protein Data Bank describe the experiment.
 _EXPERIMENT = re.compile(r"REMARK +(?:[23]|[1-9]\d\d)\b", re.IGNORECASE)
@@ -24,22 +26,61 @@ _SPACED = re.compile(
 _REMEDY = "give each atom's element in columns 77 and 78"
 
 
+@dataclass
+class _Model:
+    """Its `remarks` stand inside it, and its `lead` before it."""
+
+    lead: list[Line] = field(default_factory=list)
+    rows: list[Line] = field(default_factory=list)
+    remarks: list[Line] = field(default_factory=list)
+    above: int = 0  # how many remarks stand above its last atom
+    is_closed: bool = False
+
+
 def frames(lines: Sequence[str], name: str) -> list[Callable[[], Structure]]:
-    """Each model is a frame. Remarks before the first one hold for all."""
-    models: list[tuple[list[Line], list[Line]]] = [([], [])]
+    """Each model is a frame. END closes an entry, and joined files have several."""
+    entries = [[_Model()]]
     for number, text in enumerate(lines, 1):
-        line = Line(f"{name}:{number}", text.strip())
-        if _BORDER.match(line.text):
-            models.append(([], []))
-        elif _ATOM.match(line.text):
-            models[-1][0].append(line)
+        line, model = Line(f"{name}:{number}", text.strip()), entries[-1][-1]
+        if _ATOM.match(line.text):
+            model.rows.append(line)
+            model.is_closed, model.above = False, len(model.remarks)
         elif (remark := _REMARK.match(line.text)) and not _EXPERIMENT.match(line.text):
-            models[-1][1].append(Line(line.source, remark[1]))
-    shared = [remark for rows, remarks in models if not rows for remark in remarks]
-    return [partial(_structure, rows, [*shared, *remarks]) for rows, remarks in models if rows]
+            model.remarks.append(Line(line.source, remark[1]))
+        border = _BORDER.match(line.text)
+        model.is_closed |= bool(border or _CLOSING.match(line.text))
+        if border and not model.rows:
+            model.lead += model.remarks
+            model.remarks = []
+        if border and border[1]:
+            entries.append([_Model()])
+        elif border and model.rows:
+            # Where ENDMDL is left out, what follows the atoms leads the next model.
+            cut = model.above if border[0].upper() == "MODEL" else len(model.remarks)
+            entries[-1].append(_Model(lead=model.remarks[cut:]))
+            del model.remarks[cut:]
+    return [frame for entry in _with_atoms(entries) for frame in _frames_of(entry)]
 
 
-def _structure(rows: list[Line], remarks: list[Line]) -> Structure:
+def _with_atoms(entries: list[list[_Model]]) -> list[list[_Model]]:
+    """Remarks that no atoms follow in their entry go to the last model before them."""
+    last, kept = _Model(), []
+    for entry in entries:
+        if models := [model for model in entry if model.rows]:
+            kept.append(models)
+            last = models[-1]
+        if not entry[-1].rows:
+            last.remarks += (*entry[-1].lead, *entry[-1].remarks)
+    return kept
+
+
+def _frames_of(models: list[_Model]) -> list[Callable[[], Structure]]:
+    leads = leading_remarks([model.lead for model in models])
+    return [partial(_structure, *each) for each in zip(models, leads, strict=True)]
+
+
+def _structure(model: _Model, led: Callable[[Structure], Structure]) -> Structure:
+    rows = model.rows
     source = rows[0].source
     require_few_atoms(len(rows), source)
     atoms, charges, guessed = [], [], set()
@@ -62,7 +103,8 @@ def _structure(rows: list[Line], remarks: list[Line]) -> Structure:
             charges.append(-size if "-" in charge else size)
     structure = Structure(tuple(atoms), source, sum(charges) or None, unit="angstrom")
     structure = atom_names.with_checked_guesses(structure, guessed, _REMEDY)
-    return atom_names.with_omissions_named(with_remarks(structure, remarks))
+    structure = atom_names.with_omissions_named(led(with_remarks(structure, model.remarks)))
+    return structure if model.is_closed else structure.warned(cut_short(rows[-1], "END"))
 
 
 def _fields(row: Line) -> tuple[str, tuple[float, ...], str]:

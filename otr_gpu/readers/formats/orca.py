@@ -7,14 +7,15 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from pathlib import Path
 
-from otr_gpu.jobs.structure import Structure, Unit, spin_of
-from otr_gpu.readers import xyz
+from otr_gpu.jobs.structure import Structure, Unit
 from otr_gpu.readers.atom_lines import Line, numbered, read_atoms
-from otr_gpu.readers.text import read_lines
-from otr_gpu.readers.zmatrix import read_zmatrix
+from otr_gpu.readers.formats import xyz
+from otr_gpu.readers.formats.zmatrix import read_zmatrix
+from otr_gpu.readers.statements import refused, with_state
+from otr_gpu.readers.text import read_lines, require_regular
 
 _BLOCK = re.compile(
     r"\*\s*(xyzfile|xyz|gzmt|internal|int)\s+([+-]?\d{1,4})[\s,]+(\d{1,4})(?:\s+(.+))?",
@@ -41,36 +42,41 @@ def frames(lines: Sequence[str], name: str) -> list[Callable[[], Structure]]:
             "with xyz, xyzfile, int or gzmt"
         )
     unit: Unit | None = "bohr" if any(_BOHR.search(line.text) for line in kept) else None
-    if unit == "bohr" and len(starts) > 1:
-        raise ValueError(f"{name}: it is unclear which of its jobs are in bohr; split the file")
     warnings = [
         f"{line.source}: {what} left out"
         for pattern, what in _LEFT_OUT.items()
         if (line := next((x for x in kept if re.search(pattern, x.text.lower())), None))
     ]
-    return [partial(_structure, kept, start, unit, Path(name).parent, warnings) for start in starts]
+    folder = Path(name).parent
+
+    def frame(start: int, end: int) -> Structure:
+        structure = _structure(kept[start:end], unit, folder).warned(*warnings)
+        if unit == "bohr" and len(starts) > 1:
+            return refused(structure, f"{name}: it is unclear which jobs are in bohr", "unit")
+        return structure
+
+    return [partial(frame, *span) for span in pairwise([*starts, len(kept)])]
 
 
-def _structure(
-    lines: Sequence[Line], start: int, unit: Unit | None, folder: Path, warnings: Sequence[str]
-) -> Structure:
-    header, rest = lines[start], lines[start + 1 :]
+def _structure(lines: Sequence[Line], unit: Unit | None, folder: Path) -> Structure:
+    header, *rest = lines
     block = _BLOCK.fullmatch(header.text)
     if block is None or (block[4] and block[1].lower() != "xyzfile"):
         raise ValueError(
             f"{header.source}: expected xyz, xyzfile, int or gzmt, the charge and the "
             f"multiplicity, as in `* xyz 0 1`, not {header.text[:80]!r}"
         )
-    kind, charge, spin = block[1].lower(), int(block[2]), spin_of(int(block[3]), header.source)
+    kind, state = block[1].lower(), (header.source, int(block[2]), int(block[3]))
     if kind == "xyzfile":
         included = _included(header, block[4], folder, unit)
-        structure = replace(included, source=header.source, charge=charge, spin=spin)
-        if included.charge not in (None, charge) or included.spin not in (None, spin):
+        structure = with_state(replace(included, source=header.source), *state)
+        spins = (None, structure.spin, state[2] if included.spin_key else None)
+        if included.charge not in (None, structure.charge) or included.spin not in spins:
             structure = structure.warned(
                 f"{header.source}: this line's charge and multiplicity are used, and not the "
                 f"different ones of {included.source}"
             )
-        return structure.warned(*warnings)
+        return structure
     rows = list(takewhile(lambda line: line.text.lower() not in ("*", "end"), rest))
     if not 0 < len(rows) < len(rest):
         raise ValueError(f"{header.source}: expected atoms, and then a line with only *")
@@ -79,7 +85,7 @@ def _structure(
         atoms = read_atoms(rows, (0, 1))
     else:
         atoms = read_zmatrix(rows if kind == "gzmt" else list(map(_interleaved, rows)))
-    return Structure(atoms, header.source, charge, spin, unit).warned(*warnings)
+    return with_state(Structure(atoms, header.source, unit=unit), *state)
 
 
 def _included(header: Line, file: str | None, folder: Path, unit: Unit | None) -> Structure:
@@ -88,6 +94,7 @@ def _included(header: Line, file: str | None, folder: Path, unit: Unit | None) -
         raise ValueError(f"{header.source}: xyzfile needs the name of a file")
     path = folder / file.strip('"* ')
     try:
+        require_regular(path)
         first, *others = xyz.frames(read_lines(path), str(path))
     except ValueError as error:
         raise ValueError(f"{header.source}: {error}") from error
@@ -95,10 +102,8 @@ def _included(header: Line, file: str | None, folder: Path, unit: Unit | None) -
         raise ValueError(f"{header.source}: {path} has several frames; run that file itself")
     included = first()
     if unit == "bohr" and included.unit != "bohr":
-        raise ValueError(
-            f"{header.source}: the input says bohr, but {path} does not; remove Bohrs, or write "
-            "unit=bohr in the comment of that file"
-        )
+        cause = f"{header.source}: the input says bohr, but {path} has no unit=bohr in its comment"
+        return refused(included, cause, "unit")
     return included
 
 

@@ -8,7 +8,8 @@ from functools import partial
 from otr_gpu.jobs.structure import ATOMIC_NUMBERS, Atom, Structure, require_few_atoms
 from otr_gpu.readers import atom_names
 from otr_gpu.readers.atom_lines import Line, element_of, number_of, numbered, position_of
-from otr_gpu.readers.statements import Statement, unread, with_remarks, with_statements
+from otr_gpu.readers.remarks import with_remarks
+from otr_gpu.readers.statements import Statement, unread, with_statements
 
 _HEADING = re.compile(r"@\s*<\s*TRIPOS\s*>\s*(\w+)", re.IGNORECASE)
 _REMEDY = "give each atom a SYBYL type, such as C.3 or Cl"

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from otr_gpu.jobs.structure import Structure
-from otr_gpu.readers.atom_lines import Line, number_of
-from otr_gpu.readers.statements import statements_in, unread, with_remarks
-
-CHARGE_AND_MULTIPLICITY = re.compile(r"([+-]?\d{1,2})[\s,]+([1-9]\d?)")
+from otr_gpu.readers.atom_lines import CHARGE_AND_MULTIPLICITY, Line, number_of
+from otr_gpu.readers.remarks import statements_in, with_remarks
+from otr_gpu.readers.statements import unread, with_unread_moments
 
 _LEADING_PAIR = re.compile(rf"{CHARGE_AND_MULTIPLICITY.pattern}(?=$|\s+[^\s\d.+-])")
 _SUMMED_COLUMNS = {"charge": "charge", "magmom": "spin"}
@@ -51,8 +50,10 @@ class Comment:
         for name, start in self._starts.items():
             field = next((field for word, field in _SUMMED_COLUMNS.items() if word in name), None)
             if field is not None:
-                total = sum(number_of("".join(row.fields[start:][:1])) or 0 for row in rows)
-                if abs(total) > 0.5:
+                column = [number_of("".join(row.fields[start:][:1])) or 0 for row in rows]
+                if field == "spin" and min(column) < -0.5 < 0.5 < max(column):
+                    structure = with_unread_moments(structure, source, f"the column {name}")
+                elif abs(total := sum(column)) > 0.5:
                     what = f"the column {name}, whose sum is {total:.2f},"
                     structure = unread(structure, source, what, field)
         return structure

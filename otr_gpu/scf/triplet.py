@@ -1,0 +1,104 @@
+"""A quick look for the spin instability of a closed shell: whether unrestricted orbitals are lower.
+
+Where alpha and beta turn opposite ways, the Hessian is the restricted one with the triplet
+response. Only its sign is wanted, so no eigenvector is converged: the test of a lower bound either
+passes in a few products, or meets a direction that curves down. This is no Verdict.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import cast
+
+import numpy as np
+
+from otr_gpu.device.arrays import Array, HostArray
+from otr_gpu.scf.constraints import without_irreps
+from otr_gpu.scf.determinant import Determinant
+from otr_gpu.scf.fock import TYPICAL_ERROR, Response, Surrogate
+from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.semicanonical import Semicanonical, as_semicanonical
+from otr_gpu.scf.two_level import ExactScfPoint, valence_response
+from otr_gpu.solver.eigensolver import Goal, Modes, find_modes
+from otr_gpu.solver.expansion import Expansion
+from otr_gpu.solver.lower_bound import check_lower_bound
+from otr_gpu.solver.run import Run
+
+# This bounds the chance of missing an instability that is barely one. A stronger one grows with
+# each product.
+_RISK = 0.05
+# A unit step turns both spins, so curvatures are twice those of the external Verdict.
+_SCALE = 2
+
+
+def finds_spin_instability(
+    run: Run, point: ScfPoint, exact: Callable[[Determinant], Response], surrogate: Surrogate | None
+) -> bool:
+    """Look on the cheapest level, whatever the point group. The orbitals are real and restricted.
+
+    The `exact` triplet response confirms a find, unless it is a clear one of a surrogate without a
+    coarse grid.
+    """
+    guesses = None
+    if surrogate is not None and surrogate.triplet is not None:
+        cheap = surrogate.triplet(cast(ExactScfPoint, point).surrogate().build.cheap)
+        on_surrogate = _TripletPoint(point, partial(valence_response, cheap))
+        on_surrogate.level, on_surrogate.is_rounded = "surrogate", True
+        margin = _SCALE * run.options.surrogate_margin * TYPICAL_ERROR
+        modes = _downward_mode(run, on_surrogate, margin)
+        if modes is None:
+            return False
+        if modes.lowest < -margin and surrogate.complete and surrogate.finer is None:
+            return True
+        guesses = modes.vectors[:1, :]
+        on_surrogate.release()
+    on_exact = _TripletPoint(point, lambda orbitals: exact(orbitals.determinant))
+    return _downward_mode(run, on_exact, 0.0, guesses) is not None
+
+
+class _TripletPoint(ScfPoint):
+    is_rounded = False
+
+    def __init__(self, point: ScfPoint, prepare: Callable[[Semicanonical], Response]) -> None:
+        orbitals = point.semicanonical
+        if orbitals.determinant.has_irreps:
+            orbitals = as_semicanonical(without_irreps(orbitals.determinant), point.build.fock)
+        super().__init__(orbitals.determinant, point.build, point.metric, orbitals)
+        self._prepare = prepare
+
+    @cached_property
+    def _response(self) -> Response:
+        return self._prepare(self.semicanonical)
+
+
+class _AnyDownwardMode(Goal):
+    """One that curves down by less than `margin` is refined, as it may turn out a clear one."""
+
+    def __init__(self, model: Expansion, margin: float) -> None:
+        super().__init__(model)
+        self._margin, self.limit = margin, -_SCALE * model.options.stability_tol
+
+    def tolerances(self, values: HostArray) -> HostArray:
+        return np.array([self._margin if -self._margin <= values[0] < self.limit else math.inf])
+
+    def threshold(self, values: HostArray) -> float | None:
+        return None if values[0] < self.limit else self.limit
+
+
+def _downward_mode(
+    run: Run, point: ScfPoint, margin: float, guesses: Array | None = None
+) -> Modes | None:
+    model = Expansion(point, replace(run.options, stability_reduction=_RISK), run.work[point.level])
+    if not model.size:
+        return None
+    goal, subspace = _AnyDownwardMode(model, margin), run.subspace(model)
+    if guesses is None:
+        precondition = partial(goal.precondition, goal.limit)
+        test = check_lower_bound(
+            subspace, goal.limit, run.next_seed(), precondition, goal.max_iterations
+        )
+        if (guesses := test.hidden) is None:
+            return None
+    modes = find_modes(subspace, goal, run.next_seed(), guesses)
+    return modes if modes.lowest < goal.limit else None
