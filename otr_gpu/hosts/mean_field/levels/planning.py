@@ -42,11 +42,15 @@ _Outcome = TypeVar("_Outcome")
 
 @dataclass
 class Planner:
-    """`reusable` comes from the last run, and after a build holds whatever suits this one."""
+    """`reusable` comes from the last run, and after a build holds whatever suits this one.
+
+    `amend` corrects a Job whose exact builds are those of another program.
+    """
 
     exact: ExactBuilder
     is_complex: bool
     reusable: Reusable | None = None
+    amend: Callable[[Job], Job] | None = None
 
     def run(
         self, run: Run, attempt: Callable[[Surrogate | None, Sequence[Determinant]], _Outcome]
@@ -86,7 +90,9 @@ class Planner:
     ) -> tuple[Choice, Callable[[], Surrogate | None]]:
         """Return the choice within `budget` bytes, and the function that builds its surrogate."""
         mf, overlap = self.exact.mf, self.exact.overlap
-        choice, job, resolution = best_choice(mf, overlap, self.is_complex, budget, options)
+        choice, job, resolution = best_choice(
+            mf, overlap, self.is_complex, budget, options, self.amend
+        )
         if job is None or resolution is None:
             return choice, lambda: None
         return choice, partial(self.build, job, choice.plan, resolution)
@@ -129,7 +135,12 @@ class Planner:
 
 
 def best_choice(
-    mf: Any, overlap: Array, is_complex: bool, budget: float, options: Options
+    mf: Any,
+    overlap: Array,
+    is_complex: bool,
+    budget: float,
+    options: Options,
+    amend: Callable[[Job], Job] | None = None,
 ) -> tuple[Choice, Job | None, Resolution | None]:
     """Choose within `budget` bytes. There is no Job where no surrogate can stand for `mf`."""
     size = size_of(mf, len(suitability.spatial_block(mf, overlap)), is_complex)
@@ -140,6 +151,7 @@ def best_choice(
     candidates, forms = [], getattr(mf, "_surrogate_forms", tuple(Form))
     for resolution in Resolution.options(mf):
         job = job_of(mf, size, resolution, overlap)
+        job = amend(job) if amend else job
         candidates.append((choose(job, budget, options.subspace_size, forms), job, resolution))
         if job.variables:
             resolution = resolution if job.vv10 else resolution.for_fit_alone(mf.mol)
