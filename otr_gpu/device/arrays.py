@@ -38,6 +38,11 @@ def to_host(array: Array) -> HostArray:
     return np.from_dlpack(namespace(array).asarray(array, device=_default_device(array)))
 
 
+def detached(array: Array) -> Array:
+    """Return `array` without PyTorch's graph, to which each further operation would add."""
+    return array.detach() if is_torch_array(array) else array
+
+
 def _default_device(array: Array) -> Any:
     return device(namespace(array).empty(0))
 

@@ -6,7 +6,7 @@ from typing import Any
 from array_api_compat import device, is_array_api_obj
 
 from otr_gpu.device import steps
-from otr_gpu.device.arrays import Array, HostArray, fetch, namespace, to_device
+from otr_gpu.device.arrays import Array, HostArray, detached, fetch, namespace, to_device
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.protocols import Point, Preconditioned, Projected, Rounded, Transporting
 from otr_gpu.solver.results import Work
@@ -28,7 +28,7 @@ def value_of(point: Point) -> float:
     is_scalar = getattr(value, "ndim", 0) == 0 and hasattr(value, "__float__")
     if not is_scalar or isinstance(value, complex):
         raise TypeError(f"Point.value must be a real number, not {value!r}")
-    return float(value)
+    return float(detached(value))
 
 
 class Expansion:
@@ -125,6 +125,7 @@ class Expansion:
             raise ValueError(
                 f"Point.{member} has shape {tuple(array.shape)}; it must be {tuple(shape)}"
             )
+        array = detached(array)
         if array.dtype == self.gradient.dtype:
             return array
         if self.xp.isdtype(array.dtype, "complex floating"):
@@ -151,7 +152,9 @@ def _checked_gradient(gradient: Any) -> Array:
             f"Point.gradient has dtype {gradient.dtype}; it must be real floating point "
             "(give real and imaginary parts as separate parameters)"
         )
-    return gradient
+    if namespace(gradient).finfo(gradient.dtype).bits < 32:
+        raise TypeError(f"Point.gradient has dtype {gradient.dtype}; give it 32 bits or more")
+    return detached(gradient)
 
 
 def _type_name(thing: object) -> str:

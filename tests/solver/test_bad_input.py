@@ -33,6 +33,7 @@ ELSEWHERE = strict.ones(3, device=strict.Device("device1"))
         ({"gradient": np.ones((3, 1))}, ValueError, r"gradient has shape \(3, 1\)"),
         ({"gradient": [1.0, 1.0, 1.0]}, TypeError, "gradient must be an array"),
         ({"gradient": np.ones(3, int)}, TypeError, "real floating point"),
+        ({"gradient": np.ones(3, np.float16)}, TypeError, "32 bits or more"),
         ({"gradient": np.ones(3, complex)}, TypeError, "real floating point"),
         ({"hessian_diagonal": np.ones(4)}, ValueError, r"hessian_diagonal has shape \(4,\)"),
         ({"hessian_diagonal": np.array([1, np.inf, 1])}, ValueError, "hessian_diagonal gave NaN"),
