@@ -49,9 +49,13 @@ BACKENDS = {
 }
 
 
+def strictest():
+    return array_api_strict.ArrayAPIStrictFlags(boolean_indexing=False, data_dependent_shapes=False)
+
+
 @pytest.fixture(params=BACKENDS)
 def backend(request):
-    with array_api_strict.ArrayAPIStrictFlags(boolean_indexing=False, data_dependent_shapes=False):
+    with strictest():
         yield BACKENDS[request.param]
 
 

@@ -12,6 +12,7 @@ from otr_gpu.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 TESTED_WITH_THEIR_HOSTS = {"gpu.md", "psi4.md"}
+MARKS = {"autodiff.md": pytest.mark.autodiff}
 
 
 def examples_in(page, language):
@@ -21,7 +22,8 @@ def examples_in(page, language):
 
 def pages_with(language):
     pages = [p for p in PAGES if examples_in(p, language) and p.name not in TESTED_WITH_THEIR_HOSTS]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+    marked = [pytest.param(p, id=p.name, marks=MARKS.get(p.name, ())) for p in pages]
+    return pytest.mark.parametrize("page", marked)
 
 
 @pages_with("python")
