@@ -35,7 +35,7 @@ class Jax:
 
 @contextmanager
 def library(name):
-    """Yield the back end "torch", "torch-grad", "jax" or, with JAX's default of 32 bits, "jax-32"."""
+    """Yield "torch", "torch-grad", "jax" or, with JAX's default of 32 bits, "jax-32"."""
     if name.startswith("torch"):
         yield Torch(requires_grad=name == "torch-grad")
         return
