@@ -5,7 +5,7 @@ or 5 of them. A block sees only the AOs that reach it, so the work grows linearl
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,13 @@ from otr_gpu.surrogate.contractions import Matrices, contraction
 from otr_gpu.surrogate.grid import Grid, GridBatch
 from otr_gpu.surrogate.model import Change
 
-# In empty space the derivatives overflow float32, and the density may be round-off.
+# In empty space the derivatives overflow float32, and a sum of changes may be round-off.
 _NEGLIGIBLE_DENSITY = 1e-10
+# A diffuse empty orbital reaches much further, and the host's Fock matrix has the potential there.
+_EXACT_DENSITY = 1e-13
+# Up to so many orbitals can vanish together. The density's relative slope, in 1/bohr, is then two
+# over the distance from the node, while a cusp has twice the nuclear charge.
+_FEW_ORBITALS, _NODE_SLOPE = 3, 100.0
 DENORMAL_GUARD = 1e-20
 _KERNEL_POINTS = 1 << 16  # at once: a library's temporaries are several times the kernel's size
 
@@ -38,6 +43,7 @@ class GridTerm:
 
     grid: Grid
     variables: int
+    cutoff: float = field(default=_NEGLIGIBLE_DENSITY, kw_only=True)
 
     def exchange_matrix(self, left: Array, right: Array) -> float:
         return 0.0
@@ -62,9 +68,17 @@ class GridTerm:
             matrices.total(self._mapped(share, len(left))), float(fetch(remainder)[0]), new
         )
 
-    def density_of(self, occupied: Sequence[Array]) -> GridDensity:
-        """Return all that `response` needs, without the potential."""
-        return GridDensity(self._change([part[None, ...] / 2 for part in occupied], occupied))
+    def exact_response(self, occupied: Sequence[Array]) -> Response | None:
+        """Return the host's own response, or None where float32 cannot give it.
+
+        The kernel is singular at a node of one spin's density. Its large terms cancel there, but
+        their round-off does not.
+        """
+        density = self._change([part[None, ...] / 2 for part in occupied], occupied)
+        few = [spin for spin, part in enumerate(occupied) if part.shape[1] <= _FEW_ORBITALS]
+        if any(_has_node(density[spin, ...]) for spin in few):
+            return None
+        return replace(self, cutoff=_EXACT_DENSITY).response(GridDensity(density), occupied)
 
     def response(self, state: GridDensity, occupied: Sequence[Array]) -> Response:
         kernel_for = self._kernel(state.density, occupied)
@@ -116,7 +130,7 @@ class GridTerm:
     def _functional(self, density: Array, order: int) -> tuple[Array, Array]:
         """The second derivative, of the first by `density`, has the leading axes twice."""
         xp, channels = namespace(density), density.shape[0]
-        present = xp.astype(density[:, :1, :] > _NEGLIGIBLE_DENSITY, density.dtype)
+        present = xp.astype(density[:, :1, :] > self.cutoff, density.dtype)
         density = density * present * (2 / channels)
         if self.variables > 4:
             # Round-off can leave tau below its least possible value, where the kernel is singular.
@@ -136,3 +150,11 @@ class GridTerm:
             return task(batch, grid.values(batch, gradients=self.variables > 1))
 
         return mapped(with_values, grid.batches, grid.weights, work)
+
+
+def _has_node(density: Array) -> bool:
+    """Whether a point of one spin's `(variables, points)` lies beside one. LDA does not mind."""
+    xp = namespace(density)
+    slopes = xp.sqrt(xp.sum(density[1:4, :] ** 2, axis=0))
+    is_steep = slopes > _NODE_SLOPE * (xp.abs(density[0, :]) + _EXACT_DENSITY)
+    return bool(xp.any(is_steep))

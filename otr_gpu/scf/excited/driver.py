@@ -82,23 +82,12 @@ def converge_state(
     end, order, verdict = cast(ScfPoint, search.model.point), None, None
     if status is Status.STATIONARY and run.options.stability:
         with problem.keeping(lambda: end):
-            order, verdict = order_of(run, _for_counting(search.model))
+            order, verdict = order_of(run, search.model)
         by_order = {None: Status.STABILITY_UNSETTLED, 0: Status.MINIMUM}
         status = by_order.get(order, Status.EXCITED_STATE)
     if not character.is_kept_by(end.determinant):
         status = Status.COLLAPSED if order == 0 else Status.DRIFTED
     return ExcitedState(end, status, verdict, order, character.overlap(end.determinant))
-
-
-def _for_counting(model: Expansion) -> Expansion:
-    """Up to three orbitals can vanish together, and a functional's kernel is singular there.
-
-    So few electrons of one spin are left to the host's own response, which has its own cutoffs.
-    """
-    end = cast(ScfPoint, model.point)
-    if not any(0 < part.shape[1] <= 3 for part in end.determinant.occupied):
-        return model
-    return model.at(ScfPoint(end.determinant, end.build, end.metric, end.semicanonical))
 
 
 class _Searches:

@@ -2,9 +2,14 @@
 
 import numpy as np
 import pytest
+from pyscf import gto
 
 from otr_gpu import audit, trust_region
 from otr_gpu.hosts.mean_field.levels import exact as exact_level
+from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
+from otr_gpu.scf.determinant import Determinant, Reference
+from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.semicanonical import Metric
 from tests.molecules import displaced_point, mean_field, surrogate_of
 
 
@@ -31,6 +36,40 @@ from tests.molecules import displaced_point, mean_field, surrogate_of
 def test_the_products_are_pyscfs(method, xc, fitted, settings):
     mf = mean_field(method, xc, **settings)
     point, exact = displaced_point(mf.density_fit() if fitted else mf)
+    assert_the_products_agree(point, exact)
+
+
+def undisplaced_point(mf, mo_coeff, mo_occ):
+    exact, irreps = ExactBuilder(mf), [np.zeros(mf.mol.nao, int)] * 2
+    determinant = Determinant.from_orbitals(Reference.UNRESTRICTED, mo_coeff, mo_occ, irreps)
+    return ScfPoint(determinant, exact.at(determinant), Metric(exact.overlap, seed=0)), exact
+
+
+@pytest.mark.parametrize(
+    ("xc", "atom", "alpha", "beta", "is_own"),
+    [
+        ("m06-l", "Na", range(6), range(5), True),
+        ("b3lyp", "Li 0 0 0; H 0 0 1.6", [0, 1], [0, 1], True),
+        ("m06-l", "H 0 0 0; H .3 .4 .6", [0], [0], True),
+        ("m06-l", "H 0 0 0; H .3 .4 .6", [1], [0], False),
+        ("blyp", "H 0 0 0; H .3 .4 .6", [4], [0], False),
+        ("blyp", "H 0 0 0; H .3 .4 .6", [1, 3], [], False),
+    ],
+    ids=["tail", "tail of two", "one orbital", "sigma node", "pi node", "node of two"],
+)
+def test_where_the_density_vanishes(monkeypatch, xc, atom, alpha, beta, is_own):
+    basis = "aug-cc-pvdz" if atom.startswith("H") else "6-31++g"
+    mol = gto.M(atom=atom, basis=basis, spin=len(alpha) - len(beta), verbose=0)
+    mf, orbitals = mol.UKS(xc=xc), mol.RHF().run(chkfile=None).mo_coeff
+    mf.grids.level = 1
+    filled = [np.isin(np.arange(mol.nao), chosen) * 1.0 for chosen in (alpha, beta)]
+    found, own = [], exact_level.own_response
+    monkeypatch.setattr(exact_level, "own_response", lambda *a: found.append(own(*a)) or found[0])
+    assert_the_products_agree(*undisplaced_point(mf, [orbitals] * 2, filled))
+    assert (found[0] is not None) == is_own
+
+
+def assert_the_products_agree(point, exact):
     determinant, random = point.semicanonical.determinant, np.random.default_rng(0)
     empty = [block.empty for block in point._blocks]
     pairs = zip(empty, determinant.occupied, strict=True)

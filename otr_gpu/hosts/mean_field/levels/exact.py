@@ -149,8 +149,8 @@ def _analytic_response(
 ) -> Response:
     mf, backend, occupied = builder.mf, builder.backend, determinant.occupied
     shape = (len(occupied), -1, *builder.overlap.shape)
-    if terms is not None and has_own_response(mf, determinant):
-        in_vacuum = own_response(mf, terms(), occupied)
+    if terms and has_own_response(mf, determinant) and (own := own_response(mf, terms(), occupied)):
+        in_vacuum = own
     else:
         # Left to itself, gen_response may pick the user's coarser `second_grids`.
         grids = {"grids": mf.grids} if is_kohn_sham(mf) else {}

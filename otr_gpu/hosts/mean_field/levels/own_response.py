@@ -43,9 +43,15 @@ def has_own_response(mf: Any, determinant: Determinant) -> bool:
     return is_stock(mf, "gen_response")
 
 
-def own_response(mf: Any, terms: Sequence[GridTerm], occupied: Sequence[HostArray]) -> Response:
-    rounded = [single(part) for part in occupied]
-    functionals = [term.response(term.density_of(rounded), rounded) for term in terms]
+def own_response(
+    mf: Any, terms: Sequence[GridTerm], occupied: Sequence[HostArray]
+) -> Response | None:
+    """Return None if the functional's kernel at this density needs double precision."""
+    rounded, functionals = [single(part) for part in occupied], []
+    for term in terms:
+        if (functional := term.exact_response(rounded)) is None:
+            return None
+        functionals.append(functional)
     is_plain = type(getattr(mf, "with_df", None)) is df.DF and is_stock(mf, *INTEGRAL_METHODS)
     has_tensor = is_plain and not mf.only_dfj and mf.with_df._cderi is not None
 
