@@ -37,6 +37,7 @@ ADDITIONS = {
     "ddcosmo": solvated("ddCOSMO"),
     "qmmm": lambda mf: qmmm.mm_charge(mf, [(0, 0, 3), (2, 2, 0)], [0.5, -0.8]),
     "dispersion": lambda mf: mf.set(disp="d3bj"),
+    "d4": lambda mf: mf.set(disp="d4"),
     "fitting": lambda mf: mf.density_fit(),
     "x2c": lambda mf: mf.x2c(),
     "get_hcore": in_a_field,
@@ -80,6 +81,28 @@ def test_nuclear_gradients(method, addition):
     mf = ADDITIONS[addition](small(method)).set(**TIGHT)
     ours = trust_region(mf).run().Gradients().kernel()
     np.testing.assert_allclose(ours, mf.run().Gradients().kernel(), atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "addition"), [("RHF", "fitting"), ("UHF", "d4"), ("RKS", "dispersion")]
+)
+def test_analytic_hessians(method, addition):
+    mf = ADDITIONS[addition](small(method, atom="Li; H 1 1.6")).set(**TIGHT)
+    ours = trust_region(mf).run().Hessian().kernel()
+    np.testing.assert_allclose(ours, mf.run().Hessian().kernel(), atol=2e-6)
+
+
+def test_a_composite_method_in_either_order():
+    def hydrogen():
+        return small("RKS", atom="H; H 1 0.74")
+
+    expected = hydrogen().dft3c("r2scan-3c").run(**TIGHT).e_tot
+    for ours in (
+        trust_region(hydrogen().dft3c("r2scan-3c")),
+        trust_region(hydrogen()).dft3c("r2scan-3c"),
+    ):
+        assert ours.kernel() == pytest.approx(expected, abs=1e-8)
+        assert ours.result.stable
 
 
 def test_correlation_and_excitations():
