@@ -54,10 +54,18 @@ _LOST_MOMENTS = (
 class TrustRegion(Calculator):  # type: ignore[misc]
     """Hartree-Fock or DFT energies, forces, dipoles and Mulliken populations, in ASE's units.
 
-    The keywords are the flags of `otr-gpu scf`, of which `basis` is required unless `xc` is a -3c
-    method. It and `ecp` may be like `{"default": "def2-svp", "Fe": "iron.nw"}`. Each geometry
-    starts from the orbitals of `mf`, the PySCF mean field of the last one. The first
-    starts from the initial magnetic moments of the atoms.
+    Each geometry starts from the orbitals of the last one, and the first from the initial magnetic
+    moments of the atoms. One without a verified minimum raises ASE's `SCFError`.
+
+    Args:
+        basis: A name, a file, or like `{"default": "def2-svp", "Fe": "iron.nw"}`. It is required
+            unless `xc` is a -3c method.
+        **parameters: The flags of `otr-gpu scf` for the method, the search and the resources, such
+            as `xc`, `method`, `density_fit`, `ecp`, `charge`, `multiplicity` and `device`.
+            `symmetry`, `follow_external` and `moments` are left out.
+
+    Attributes:
+        mf: The PySCF mean field of the last geometry.
     """
 
     implemented_properties: ClassVar = ["energy", "free_energy", "forces", "dipole", *_POPULATIONS]

@@ -7,11 +7,14 @@ import inspect
 import pytest
 
 import otr_gpu
+from otr_gpu import compat
 from otr_gpu.hosts import HostKeywords
 from otr_gpu.solver.options import Options, SolverKeywords
 from tests.molecules import mean_field
 
 FUNCTIONS = [name for name in otr_gpu.__all__ if name.islower()]
+PUBLIC = [getattr(module, name) for module in (otr_gpu, compat) for name in module.__all__]
+RECORDS = list(filter(dataclasses.is_dataclass, PUBLIC))
 OPTIONS = [option.name for option in dataclasses.fields(Options)]
 
 
@@ -26,6 +29,12 @@ def test_a_docstring_is_enough_to_use_the_function(name):
         doctest.DocTestParser().get_doctest(text, {}, name, "", 0)
     )
     assert (outcome.failed, outcome.attempted > 2) == (0, True)
+
+
+@pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.__name__)
+def test_every_field_of_a_record_is_explained(record):
+    text = "".join(base.__doc__ or "" for base in record.__mro__)
+    assert [one.name for one in dataclasses.fields(record) if f" {one.name}: " not in text] == []
 
 
 def test_every_option_is_typed_and_explained():

@@ -38,7 +38,28 @@ class Settings:
 
 @dataclass(kw_only=True)
 class SolverSettings(Settings):
-    """The settings of `solver`. docs/compat.md explains them."""
+    """The settings of `solver`. None stands for the default.
+
+    Attributes:
+        conv_tol: Converged when the RMS gradient is no larger.
+        conv_check: `conv_check()`, called once per update. True also means converged.
+        stability: Check the solution, and follow an instability.
+        line_search: Search along each step with `obj_func`.
+        subsystem_solver: "davidson", "jacobi-davidson" or "tcg".
+        n_random_trial_vectors: Random start vectors of a subproblem.
+        start_trust_radius: The first radius; zero or less gives the default.
+        n_macro: The limit on calls of `update_orbs`.
+        n_micro: The limit on iterations per subproblem.
+        jacobi_davidson_start: Davidson iterations before Jacobi-Davidson takes over.
+        global_red_factor: A subproblem's residual over the gradient, far from the minimum.
+        local_red_factor: The same near it.
+        precond: `precond(residual, mu, out)` fills `out` with about `(H - mu)^-1 residual`.
+        project: `project(vector)` projects orthogonally onto the allowed steps, in place.
+        seed: Of the random vectors.
+        verbose: 1 shows failures, 2 also saddle points, 3 also every update.
+        logger: `logger(message)`, in place of `print`.
+        initialized: If false, all settings have their defaults.
+    """
 
     conv_tol: float = 1e-5
     stability: bool = False
@@ -56,7 +77,21 @@ class SolverSettings(Settings):
 
 @dataclass(kw_only=True)
 class StabilitySettings(Settings):
-    """The settings of `stability_check`. docs/compat.md explains them."""
+    """The settings of `stability_check`. None stands for the default.
+
+    Attributes:
+        conv_tol: The RMS residual of an unstable direction.
+        n_random_trial_vectors: Random start vectors, besides those of the solver.
+        n_iter: The limit on Davidson iterations.
+        diag_solver: "davidson" or "jacobi-davidson".
+        jacobi_davidson_start: Davidson iterations before Jacobi-Davidson takes over.
+        precond: `precond(residual, mu, out)` fills `out` with about `(H - mu)^-1 residual`.
+        project: `project(vector)` projects orthogonally onto the allowed steps, in place.
+        seed: Of the random vectors.
+        verbose: 1 shows failures, 2 also saddle points, 3 also every update.
+        logger: `logger(message)`, in place of `print`.
+        initialized: If false, all settings have their defaults.
+    """
 
     conv_tol: float = 1e-8
     n_random_trial_vectors: int = 20

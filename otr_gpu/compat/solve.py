@@ -29,9 +29,19 @@ def solver(
 ) -> None:
     """Minimize the objective of a stateful host, as `pyopentrustregion.solver` does.
 
-    `obj_func(kappa)` returns the value at a trial step. `update_orbs(kappa, grad, h_diag)` moves
-    the host, fills both arrays and returns `(value, hess_x)`; `hess_x(x, out)` fills `out`. All
-    arrays are float64 ones of the library `xp`, such as `cupy`.
+    The host is left at the solution. A start on a stationary point is always checked for stability.
+
+    Args:
+        obj_func: `obj_func(kappa)` returns the value at a trial step, and does not move the host.
+        update_orbs: `update_orbs(kappa, grad, h_diag)` moves the host, fills both arrays and
+            returns `(value, hess_x)`, where `hess_x(x, out)` fills `out` with the Hessian times x.
+            The first call has a zero step.
+        n_param: The length of a step.
+        settings: A `SolverSettings`.
+        xp: The library, such as `cupy`, of the float64 arrays that the callbacks get.
+
+    Raises:
+        RuntimeError: The run did not converge, or a callback failed; its exception is the cause.
     """
     settings = checked(settings, SolverSettings, n_param)
     zero = xp.zeros(n_param, dtype=xp.float64)

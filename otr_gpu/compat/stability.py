@@ -31,8 +31,16 @@ def stability_check(
 ) -> bool:
     """Return whether the Hessian is that of a minimum, as `pyopentrustregion.stability_check` does.
 
-    `kappa`, if given, is filled with the unstable unit direction, or with zeros. The array library
-    `xp` is by default that of `h_diag`.
+    Args:
+        h_diag: The Hessian's diagonal, or an approximation.
+        hess_x: `hess_x(x, out)` fills `out` with the Hessian times x.
+        n_param: The Hessian's size.
+        settings: A `StabilitySettings`.
+        kappa: If given, it is filled with the unstable unit direction, or with zeros.
+        xp: The array library; by default that of `h_diag`.
+
+    Raises:
+        RuntimeError: The check ran out of iterations, or a callback failed.
     """
     settings = checked(settings, StabilitySettings, n_param)
     xp = xp or (namespace(h_diag) if is_array_api_obj(h_diag) else np)

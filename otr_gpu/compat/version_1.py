@@ -39,6 +39,8 @@ def solver_py_interface(
 ) -> None:
     """`solver`, where `update_orbs(kappa)` returns `(value, grad, h_diag, hess_x)`.
 
+    `hess_x(x)` and `precond(residual, mu)` return their vectors too. The other arguments are those
+    of `SolverSettings`; `davidson=False` selects "tcg", and `jacobi_davidson=True` that method.
     `None` stands for the default. `prefer_jacobi_davidson` has no effect: its alternative is to
     shrink the radius when a subproblem converges slowly, which this solver never does.
     """
@@ -84,7 +86,11 @@ def stability_check_py_interface(
     verbose: int | None = None,
     logger: Callable[[str], object] | None = None,
 ) -> tuple[bool, HostArray]:
-    """Return the verdict of `stability_check`, and the unstable direction or zeros."""
+    """Return the verdict of `stability_check`, and the unstable direction or zeros.
+
+    `hess_x(x)` and `precond(residual, mu)` return their vectors. The other arguments are those of
+    `StabilitySettings`, and `None` stands for the default.
+    """
     switches = jacobi_davidson is None or jacobi_davidson
     given: dict[str, Any] = {
         "precond": _in_place(precond),

@@ -55,8 +55,10 @@ def trust_region(method: Any, **options: Unpack[HostKeywords]) -> Any:
             `kernel(mo_coeff, mo_occ)`, as a saddle point.
         density_fit (None): For an Edmiston-Ruedenberg localizer, fit the integrals. By default
             they are fitted if the exact ones exceed `max_memory`.
-        stability (True), stability_tol (1e-4), surrogate (True), seed (42), callback, and all
-            others of `otr_gpu.minimize`.
+        surrogate (True): For a mean field, search on a cheap approximation of the two-electron
+            terms. If false, every step and every Hessian product costs a Fock build.
+        others: All those of `otr_gpu.minimize`, such as stability (True), stability_tol (1e-4),
+            seed (42) and callback.
 
     Returns:
         The copy. After a run its `result` is a `Result`, for a mean field an `ScfResult`, with
@@ -85,10 +87,8 @@ def audit(mf: Any, external: bool = True, **options: Unpack[SolverKeywords]) -> 
         mf: A PySCF or gpu4pyscf mean field with `mo_coeff` and `mo_occ`.
         external: Also check the less constrained references: without symmetry, unrestricted,
             generalized and complex.
-
-    Options:
-        Those of `otr_gpu.minimize`, chiefly stability_tol (1e-4), surrogate (True) and
-        gradient_tol, below which the orbitals count as stationary.
+        **options: Those of `otr_gpu.minimize`, chiefly stability_tol (1e-4), surrogate (True) and
+            gradient_tol, below which the orbitals count as stationary.
 
     Returns:
         An `Audit`: whether the orbitals are `stationary`, the `internal` Verdict, and the
@@ -127,9 +127,7 @@ def localize(
         exponent: The power of each orbital's moment (default 1), or of its charges (default 2).
         density_fit: For "er", whether the integrals are fitted; by default they are.
         guess: "atomic", or None to start from `orbitals` as they are.
-
-    Options:
-        Those of `otr_gpu.minimize`, here with gradient_tol=1e-5 and max_iterations=1000.
+        **options: Those of `otr_gpu.minimize`, here with gradient_tol=1e-5 and max_iterations=1000.
 
     Returns:
         A `Localization`: the `orbitals`, their `centres` and `spreads`, the `cost` and the
@@ -157,9 +155,7 @@ def symmetrize(
         mol: A PySCF molecule whose geometry is symmetric; see `symmetrize_geometry`.
         orbitals: Orthonormal columns, such as those of `localize`.
         point_group: A subgroup, such as "D3h", to use in place of the molecule's full group.
-
-    Options:
-        Those of `otr_gpu.minimize`.
+        **options: Those of `otr_gpu.minimize`.
 
     Returns:
         A `Symmetrization`: the `orbitals`, the `point_group` and its `operations`, and the

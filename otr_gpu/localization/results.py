@@ -8,11 +8,14 @@ from otr_gpu.solver.results import Result
 
 @dataclass(frozen=True)
 class Localization:
-    """Localized orbitals, in the array library of the input.
+    """The outcome of `localize`.
 
-    `centres` are `<r>` and `spreads` the roots of the variances, both in bohr. `cost` has the
-    textbook's sign, so for Pipek-Mezey and Edmiston-Ruedenberg it is a maximum, and the values in
-    `result` are its negative.
+    Attributes:
+        orbitals: The localized orbitals as columns, in the array library of the input.
+        centres: Each orbital's mean position, in bohr.
+        spreads: The root of each orbital's variance, in bohr.
+        cost: With the textbook's sign, so a maximum for Pipek-Mezey and Edmiston-Ruedenberg.
+        result: The solver's Result. For those two costs, its values are the negative.
     """
 
     orbitals: Array = field(repr=False)

@@ -11,9 +11,17 @@ from otr_gpu.solver.results import Result, Verdict
 class Audit:
     """The check of a mean field's orbitals. Unless they are `stationary`, no Verdict is stable.
 
-    `gradient_norm` is PySCF's. `internal` holds within the reference and `point_group`, and
-    `external` has a Verdict for each constraint that could be released. Each direction is a
-    generator `K`: the orbitals move as `mo_coeff @ expm(t * K)`.
+    The direction of each Verdict is a generator K: the orbitals move as `mo_coeff @ expm(t * K)`.
+
+    Attributes:
+        energy: Of these orbitals, in hartree.
+        gradient_norm: The norm of PySCF's gradient.
+        stationary: Whether that is small enough for a verdict.
+        internal: The Verdict within the reference and the point group.
+        external: A Verdict for each constraint that could be released: "symmetry",
+            "unrestricted", "generalized" or "complex".
+        aufbau: False if an empty orbital lies below an occupied one of its spin.
+        point_group: The group that constrains the orbitals, or None.
     """
 
     energy: float
@@ -48,7 +56,10 @@ class ScfResult(Result):
         external: With `check_external` or `follow_external`, a Verdict for each constraint that
             could be released: "symmetry", "unrestricted", "generalized" or "complex".
         followed: The constraints that `follow_external` released.
-        minima: With `starts`, where they ended.
+        aufbau: False if an empty orbital lies below an occupied one of its spin.
+        minima: With `starts`, where they ended, lowest first. Each has an `energy`, `spin_square`,
+            `mo_coeff` and `mo_occ`, the `count` of starts that reached it, and whether it is
+            `verified` or only the surrogate's.
         moments: With the option `moments`, the Mulliken spin population of each atom.
         moments_kept: Whether those have the pattern that was asked for. None if none was.
         order: For an excited state, the number of its negative Hessian eigenvalues.

@@ -14,8 +14,8 @@ from otr_gpu.solver.two_level import TwoLevel
 def minimize(point: Point, **options: Unpack[SolverKeywords]) -> Result:
     """Minimize an objective from `point`, and verify that the end is a minimum.
 
-    The work stays in the array library, device and dtype of `point.gradient`. Instabilities are
-    followed, so a start on a saddle point is fine.
+    The work stays in the array library, device and dtype of `point.gradient`: NumPy, CuPy,
+    PyTorch or JAX. Instabilities are followed, so a start on a saddle point is fine.
 
     Args:
         point: The start: any object with the five members of `otr_gpu.Point`.
@@ -30,8 +30,8 @@ def minimize(point: Point, **options: Unpack[SolverKeywords]) -> Result:
         shrink_below (0.25), shrink_factor (0.5), grow_above (0.75), grow_factor (1.5): How the
             actual over the predicted change resizes the radius.
         line_search (False), max_line_search_points (8): Search along each step.
-        subproblem ("davidson"): Or "truncated-cg", or "jacobi-davidson", which takes over after
-            jacobi_davidson_start (5) iterations.
+        subproblem ("davidson"): Or "jacobi-davidson" or "truncated-cg".
+        jacobi_davidson_start (5): Plain Davidson iterations before Jacobi-Davidson takes over.
         max_micro_iterations (50), subspace_size (40): Iterations and vectors of a subproblem.
         global_reduction (0.1), local_reduction (1e-3): A subproblem's residual over the
             gradient, far from the minimum and near it.
@@ -73,10 +73,8 @@ def check_stability(point: Point, **options: Unpack[SolverKeywords]) -> Verdict:
 
     Args:
         point: Any `otr_gpu.Point`.
-
-    Options:
-        Those of `minimize`, chiefly stability_tol (1e-4), below minus which an eigenvalue is
-        unstable, and stability_reduction (1e-3), the risk of missing a mode.
+        **options: Those of `minimize`, chiefly stability_tol (1e-4), below minus which an
+            eigenvalue is unstable, and stability_reduction (1e-3), the risk of missing a mode.
 
     Returns:
         A `Verdict`: `stable`, the `lowest_eigenvalue` and its unit eigenvector, `direction`.

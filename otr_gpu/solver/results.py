@@ -12,7 +12,20 @@ StepKind = Literal["start", "step", "escape", "diis"]
 
 
 class Status(Enum):
-    """The ways in which a minimization ends."""
+    """The ways in which a minimization ends.
+
+    Attributes:
+        MINIMUM: A verified local minimum.
+        STATIONARY: Converged, with the stability check switched off.
+        SADDLE_POINT: No step along the unstable direction went downhill.
+        STABILITY_UNSETTLED: Converged, but the stability check ran out of iterations.
+        MAX_ITERATIONS: Out of steps.
+        STALLED: The tolerance is below the objective's noise, or the gradient is wrong.
+        STOPPED: The callback raised `StopIteration`.
+        EXCITED_STATE: The saddle point that was asked for with `excited=True`.
+        COLLAPSED: That state was lost, and the run ended in a minimum.
+        DRIFTED: That state was lost, and the run went to another.
+    """
 
     MINIMUM = "minimum"
     STATIONARY = "stationary"
@@ -70,7 +83,12 @@ _MESSAGES = {
 
 @dataclass
 class Work:
-    """Evaluations spent on one level. For SCF, each costs one Fock build on that level."""
+    """Evaluations spent on one level. For SCF, each costs one Fock build on that level.
+
+    Attributes:
+        points: The Points that were evaluated, rejected ones included.
+        products: The vectors that were multiplied by the Hessian.
+    """
 
     points: int = 0
     products: int = 0
@@ -78,10 +96,19 @@ class Work:
 
 @dataclass(frozen=True)
 class Iteration:
-    """One evaluated point. A rejected one has no `gradient_norm`, as none was computed.
+    """One evaluated point of a run.
 
-    `products` counts the Hessian products since the last Iteration, and `points` the evaluations
-    on this `level`, which are more than one after a line search or an SCF guess.
+    Attributes:
+        number: Its place in the history, from zero.
+        level: "exact" or "surrogate".
+        kind: "start", "step", "escape" (from a saddle point) or, in SCF, "diis".
+        accepted: Whether the run went on from it.
+        value: The objective on that level.
+        change: Of the value, from the last accepted point. None at a start.
+        gradient_norm: None if the point was rejected, as no gradient was computed.
+        step_norm: The length of the step that led here.
+        products: The Hessian products since the last Iteration.
+        points: The evaluations on this level: more than one after a line search or an SCF guess.
     """
 
     number: int
@@ -100,10 +127,13 @@ class Iteration:
 class Verdict:
     """The outcome of a stability check.
 
-    `direction` is the unit eigenvector of `lowest_eigenvalue`; without parameters they are None
-    and infinity. `settled` is false if the check ran out of iterations, and `stable` is then
-    false too. `hessian` names the Hessian that the verdict rests on, and `tolerance` is the run's
-    `stability_tol`.
+    Attributes:
+        stable: The check settled, and found no eigenvalue below minus the tolerance.
+        lowest_eigenvalue: Of the Hessian. Infinity if there are no parameters.
+        direction: Its unit eigenvector. None if there are no parameters.
+        settled: False if the check ran out of iterations.
+        hessian: The Hessian that the verdict rests on: "exact" or "surrogate".
+        tolerance: The run's `stability_tol`.
     """
 
     stable: bool
@@ -116,7 +146,16 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of a minimization. `verdict` is None if `point` was not checked."""
+    """The outcome of a minimization.
+
+    Attributes:
+        point: The last accepted Point, which is the lowest up to round-off.
+        status: Why the run ended. Its `message` says what to try next.
+        verdict: The stability check of that Point, or None if it had none.
+        history: One `Iteration` for each evaluated step.
+        exact: The `Work` on the exact objective.
+        surrogate: The `Work` on its cheap model.
+    """
 
     point: Point = field(repr=False)
     status: Status

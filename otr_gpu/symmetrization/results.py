@@ -10,17 +10,23 @@ Indices = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Symmetrization:
-    """Symmetrized orbitals, in the array library of the input, and how the group acts on them.
+    """The outcome of `symmetrize`: orbitals, and how the point group acts on them.
 
-    Operation `g` takes a position `r` to `origin + operations[g] @ (r - origin)`; the first is
-    the identity. `equivalences[g]` lists pairs `(sources, targets)`: it maps the span of the first
-    orbitals onto that of the second. `largest_forbidden` is the largest matrix element outside
-    that pattern, and `outside_span` the largest norm of an image's part outside the span of all the
-    orbitals, which no rotation can cure.
-
-    All operations map each of the `blocks` into itself. The orbitals in one of the
-    `classes` are images of one another, up to sign. `results` are those of the minimizations: one
-    for all orbitals, then any within smaller sets.
+    Attributes:
+        orbitals: Columns in the array library of the input, each in the place of its source.
+        centres: Each orbital's mean position, in bohr.
+        spreads: The root of each orbital's variance, in bohr.
+        point_group: The group's name, such as "C2v".
+        operations: A 3 by 3 matrix for each operation; the first is the identity.
+        origin: Operation g takes a position r to `origin + operations[g] @ (r - origin)`.
+        equivalences: For each operation, pairs `(sources, targets)`: it maps the span of the
+            first orbitals onto that of the second.
+        blocks: The smallest sets of orbitals that all operations map into themselves.
+        classes: Sets of orbitals that are images of one another, up to sign.
+        largest_forbidden: The largest matrix element of an operation outside that pattern.
+        outside_span: The largest norm of an image's part outside the span of all the orbitals,
+            which no rotation can cure.
+        results: Those of the minimizations: one for all orbitals, then any within smaller sets.
     """
 
     orbitals: Array = field(repr=False)
