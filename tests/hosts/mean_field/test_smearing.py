@@ -71,6 +71,14 @@ def test_the_result_is_a_fixed_point_of_pyscfs_loop():
     assert ours.run().cycles == 0
 
 
+def test_a_small_width_is_a_fixed_point_at_a_tight_tolerance():
+    mf = mean_field("UKS", "lda", "He 0 0 0; Ne 0 0 5").smearing(1e-4)
+    ours = trust_region(mf).run(conv_tol_grad=1e-9)
+    assert ((ours.mo_occ > 0.1) & (ours.mo_occ < 0.9)).sum() == 4
+    refilled = mf.get_occ(*mf.eig(mf.get_fock(dm=ours.make_rdm1()), mf.get_ovlp()))
+    np.testing.assert_allclose(np.sort(refilled), np.sort(ours.mo_occ), atol=1e-5)
+
+
 @pytest.mark.parametrize("method", ["fermi", "gaussian"])
 @pytest.mark.parametrize("sigma", [1e-3, 1e-7, 0])
 def test_a_small_width_gives_the_ground_state(method, sigma):
