@@ -8,7 +8,7 @@ from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Result, Status, Verdict, Work
 from otr_gpu.symmetrization.results import Symmetrization
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Audit",

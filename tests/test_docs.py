@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import otr_gpu
 from otr_gpu.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -57,3 +58,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings]
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {otr_gpu.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
