@@ -19,7 +19,7 @@ root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md"]
 exclude_patterns = [".*", "build"]
 myst_heading_anchors = 3
-smartquotes = False  # they would change the names of options
+smartquotes_action = "D"  # dashes only: a quoted option has to stay as it is typed
 
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "show-inheritance": True}
@@ -27,6 +27,7 @@ autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 napoleon_custom_sections = [("Options", "params_style")]
 napoleon_use_ivar = True
+napoleon_use_rtype = False
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
