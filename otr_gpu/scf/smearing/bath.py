@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.scf.smearing.distributions import Distribution
@@ -100,6 +99,8 @@ class Bath:
         low, high = -finite.max() - 2 * self.edge, -finite.min() + 2 * self.edge
         if not 0 < count < finite.size:
             return float(high if count <= 0 else low)
+        from scipy.optimize import brentq  # the search itself runs without SciPy
+
         return float(brentq(excess, low, high, xtol=1e-14, maxiter=1000))
 
     def _snapped(self, levels: HostArray) -> HostArray:

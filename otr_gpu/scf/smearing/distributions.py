@@ -5,10 +5,9 @@ energies a stationary point of `E - width * S`.
 """
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from scipy import special
 
 from otr_gpu.device.arrays import HostArray
 
@@ -29,27 +28,36 @@ class Distribution(Protocol):
 
 class Fermi:
     def occupation(self, levels: HostArray) -> HostArray:
-        return special.expit(-levels)
+        return _special().expit(-levels)
 
     def level(self, occupations: HostArray) -> HostArray:
-        return -special.logit(occupations)
+        return -_special().logit(occupations)
 
     def slope(self, levels: HostArray) -> HostArray:
-        return special.expit(levels) * special.expit(-levels)
+        return _special().expit(levels) * _special().expit(-levels)
 
     def entropy(self, levels: HostArray) -> HostArray:
-        return special.entr(special.expit(levels)) + special.entr(special.expit(-levels))
+        return _special().entr(_special().expit(levels)) + _special().entr(
+            _special().expit(-levels)
+        )
 
 
 class Gaussian:
     def occupation(self, levels: HostArray) -> HostArray:
-        return special.erfc(levels) / 2
+        return _special().erfc(levels) / 2
 
     def level(self, occupations: HostArray) -> HostArray:
-        return special.erfcinv(2 * occupations)
+        return _special().erfcinv(2 * occupations)
 
     def slope(self, levels: HostArray) -> HostArray:
         return np.exp(-(levels**2)) / math.sqrt(math.pi)
 
     def entropy(self, levels: HostArray) -> HostArray:
         return self.slope(levels) / 2
+
+
+def _special() -> Any:
+    """The search imports this module, and has to run where a host's Python lacks SciPy."""
+    from scipy import special
+
+    return special
