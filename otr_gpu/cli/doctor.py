@@ -110,7 +110,7 @@ def _report_cpu() -> bool:
     print("\nCPU")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     _row("cores", f"{cores} available")
-    whole = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    whole = memory.installed_megabytes() * 1e6
     _row("memory", f"{whole / _GIB:.1f} GiB")
     if (allowed := memory.allowed_megabytes() * 1e6) < whole:
         _row("allocation", f"{allowed / _GIB:.1f} GiB for this container or job")

@@ -1,12 +1,18 @@
-"""The host memory that a container or a Slurm job allows this process."""
+"""The host memory that the machine has, and that a container or a Slurm job allows this process."""
 
 import math
+import os
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 _GROUPS, _TREE = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # PySCF treats its limit as a guide, whereas the kernel kills a process that exceeds this one.
 _USABLE_SHARE = 0.75
+
+
+def installed_megabytes() -> float:
+    """Return the machine's physical memory, without swap space."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
 def allowed_megabytes() -> float:

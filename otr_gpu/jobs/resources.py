@@ -12,7 +12,7 @@ from typing import Any
 import psutil
 from pyscf import lib
 
-from otr_gpu.device.memory import allowed_megabytes
+from otr_gpu.device.memory import allowed_megabytes, installed_megabytes
 from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.levels import planning, sizing
 from otr_gpu.hosts.mean_field.objects import conversion
@@ -71,8 +71,7 @@ def forecast(plain: Any, settings: Settings, device: str, is_complex: bool = Fal
 
 def machine_memory() -> float:
     """In MB, with the swap space, or else the limit of a container or a Slurm job."""
-    whole = psutil.virtual_memory().total + psutil.swap_memory().total
-    return min(whole / 1e6, allowed_megabytes())
+    return min(installed_megabytes() + psutil.swap_memory().total / 1e6, allowed_megabytes())
 
 
 def _address_space() -> float:

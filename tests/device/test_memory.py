@@ -5,6 +5,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import psutil
 import pytest
 from pyscf import lib
 
@@ -87,3 +88,7 @@ def test_the_slurm_script_reads_either_kind_of_request(tmp_path, allocation, exp
     script = ROOT / "docker" / "scf.sbatch"
     done = subprocess.run(["bash", script], env=job, capture_output=True, text=True, check=True)
     assert done.stdout == expected
+
+
+def test_the_installed_memory_is_what_psutil_sees():
+    assert memory.installed_megabytes() == pytest.approx(psutil.virtual_memory().total / 1e6)

@@ -1,7 +1,6 @@
 """Every use of gpu4pyscf's private API, and the range of versions that it is known to fit."""
 
 import math
-import os
 import re
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +18,7 @@ from pyscf import gto
 from pyscf.lib import current_memory, temporary_env
 
 from otr_gpu.device.arrays import Array, HostArray
-from otr_gpu.device.memory import within_allocation
+from otr_gpu.device.memory import installed_megabytes, within_allocation
 
 # The tags are trusted without a check, so a release that reads them differently would give wrong
 # numbers and no error.
@@ -188,8 +187,8 @@ def free_memory() -> int:
 
 def free_host_memory() -> float:
     """gpu4pyscf refuses a tensor on the host beyond PYSCF_MAX_MEMORY, if that is set."""
-    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e6
-    limit = min(float(cupy_helper._MAX_MEMORY or math.inf), within_allocation(0.75 * installed))
+    usable = within_allocation(0.75 * installed_megabytes())
+    limit = min(float(cupy_helper._MAX_MEMORY or math.inf), usable)
     return 0.95e6 * (limit - float(current_memory()[0]))
 
 
