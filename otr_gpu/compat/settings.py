@@ -106,7 +106,11 @@ _SMALLEST_COUNTS = {"n_macro": 1, "n_micro": 1, "n_iter": 1, "seed": None, "verb
 
 
 def missing_name(name: str) -> NoReturn:
-    """The `__getattr__` of a module. An import statement would drop the error's own message."""
+    """The `__getattr__` of a module.
+
+    `hasattr` and the import of a submodule need an AttributeError. But `from ... import` replaces
+    that and its message, and lets only another error through. Only the caller tells them apart.
+    """
     message = f"there is no {name!r}: {MATCHED_VERSION}"
     if not name.startswith("_") and _is_importing(sys._getframe(1)):
         raise ImportError(message)
