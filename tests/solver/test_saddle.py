@@ -103,3 +103,23 @@ def test_a_valley_with_a_point_of_inflection_is_followed_one_way(sign):
     assert search.minimize(50) is Status.STATIONARY
     root = slope.roots().real.max()
     assert abs(search.model.point.position) == pytest.approx([root, 0, 0, 0], abs=2e-3)
+
+
+class Rounding(Polynomial):
+    def hessian_product(self, vectors):
+        return (vectors.astype(np.float32) @ self.hessian.astype(np.float32)).astype(float)
+
+
+@pytest.mark.parametrize("distance", [1e-9, 1e-7, 1e-6, -1e-7])
+def test_the_count_settles_with_a_ritz_value_on_the_threshold(distance):
+    """The guess for the softest negative mode has so much of a stiff one in it."""
+    run, (values, vectors) = Run(Options()), np.linalg.eigh(quadratic(1).hessian)
+    order, limit = int(np.sum(values < 0)), -run.options.stability_tol
+    values[order - 1] = 2 * limit
+    point = Rounding((vectors * values) @ vectors.T, np.zeros(120), np.polynomial.Polynomial([0]))
+    share, guesses = (limit - distance - 2 * limit) / (values[-1] - 2 * limit), vectors.T[:order]
+    guesses[-1] = np.sqrt(1 - share) * guesses[-1] + np.sqrt(share) * vectors[:, -1]
+    modes = modes_below(run, Expansion(point, run.options, run.work["exact"]), limit, guesses)
+    assert modes.settled
+    assert np.sum(modes.values < limit) == order
+    assert run.work["exact"].products < order + 30

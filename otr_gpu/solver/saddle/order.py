@@ -21,6 +21,8 @@ from otr_gpu.solver.subspace import Subspace
 
 _SOFT_RESIDUAL = 0.05  # of the threshold, for the modes within it of zero
 _UPHILL_RESIDUAL = 0.3  # of its eigenvalue, for a mode that the caller will remove or follow
+# Of a value's distance from the limit. Their ratio magnifies round-off in the test of a lower bound.
+_NEAR_RESIDUAL = 30
 
 
 class IndefiniteGoal(Goal):
@@ -46,7 +48,9 @@ class _ModesBelow(IndefiniteGoal):
         allowed = np.where((values < limit) & (limit > 0), _UPHILL_RESIDUAL * abs(values), np.inf)
         allowed[abs(values) < limit] = _SOFT_RESIDUAL * limit
         allowed[0] = min(allowed[0], LOOSENESS**2 * options.stability_reduction * abs(values[0]))
-        return np.maximum(allowed, options.stability_tol)
+        allowed, distances = np.maximum(allowed, options.stability_tol), abs(values - limit)
+        is_near = distances < options.stability_tol / 2
+        return np.where(is_near, np.minimum(allowed, _NEAR_RESIDUAL * distances), allowed)
 
     def threshold(self, values: HostArray) -> float:
         return self._limit
