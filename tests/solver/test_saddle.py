@@ -123,3 +123,36 @@ def test_the_count_settles_with_a_ritz_value_on_the_threshold(distance):
     assert modes.settled
     assert np.sum(modes.values < limit) == order
     assert run.work["exact"].products < order + 30
+
+
+@dataclass
+class Rippled:
+    """A saddle with soft modes, and waves so short that no model holds for a step of any use."""
+
+    position: np.ndarray
+    hessian_diagonal = np.array([0.01, -1, -0.01, 0.005, 1, 2])
+    waves, height = 3e3 * np.random.default_rng(0).normal(size=(3, 6)), 1e-7
+
+    @property
+    def value(self):
+        ripples = self.height * np.sin(self.waves @ self.position + 1).sum()
+        return self.hessian_diagonal @ self.position**2 / 2 + ripples
+
+    @property
+    def gradient(self):
+        ripples = self.height * np.cos(self.waves @ self.position + 1) @ self.waves
+        return self.hessian_diagonal * self.position + ripples
+
+    def hessian_product(self, vectors):
+        curvatures = -self.height * np.sin(self.waves @ self.position + 1)
+        return vectors * self.hessian_diagonal + (vectors @ self.waves.T * curvatures) @ self.waves
+
+    def move(self, step):
+        return Rippled(self.position + step)
+
+
+def test_ripples_are_not_taken_for_progress_along_a_valley():
+    for start in (np.random.default_rng(seed).normal(size=6) for seed in range(12)):
+        run = Run(Options(gradient_tol=1e-7))
+        search = SaddleSearch(run, Rippled(0.1 * start), "exact", run.options, anywhere)
+        assert search.minimize(50) is not Status.MAX_ITERATIONS

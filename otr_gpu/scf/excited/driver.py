@@ -2,8 +2,8 @@
 
 First all other orbitals relax around the frozen holes and particles, which as a rule is a
 minimization. That brings the curvatures near those of the state, and their signs then say which
-modes go uphill. Where a sign changes on the way, both orders are tried in turn, and then
-DIIS with maximum overlap on the exact level.
+modes go uphill. Where that fails, as when a sign changes on the way, both orders are tried in turn,
+and then DIIS with maximum overlap on the exact level.
 """
 
 import itertools
@@ -40,6 +40,7 @@ from otr_gpu.solver.two_level import surrogate_options
 _FROZEN_GRADIENT = 2e-2  # the gradient of the frozen rotations is seldom smaller
 _SOFT_CURVATURE = 0.1
 _NOISY_GRADIENT = 1e-5  # a stall below it is the tolerance's fault
+_AMPLE_STEPS = 30  # a search that is on its way takes about five
 _MAX_DIIS_STEPS, _DIIS_GRADIENT = 35, 2e-2  # from there on, Newton's steps can finish
 
 
@@ -75,7 +76,7 @@ def converge_state(
         point = searches.relaxed(point, excitation.pattern)
     search, status = searches.converge(point)
     is_noise = search.level == "exact" and search.model.gradient_norm < _NOISY_GRADIENT
-    if status is Status.STALLED and not is_noise:
+    if searches.has_failed(status) and not is_noise:
         stop = point if search.at_border else cast(ScfPoint, search.model.point)
         search, status = searches.after_a_stall(stop, start)
 
@@ -97,6 +98,11 @@ class _Searches:
         self._problem, self._run, self._character = problem, run, character
         self._last_step, tolerance = run.options.max_iterations, run.options.gradient_tol
         self._loose = surrogate_options(run.options, max(FIRST_STAGE_GRADIENT, tolerance))
+
+    def has_failed(self, status: Status) -> bool:
+        """To run out of a few steps is no failure: the next run goes on from there."""
+        had_enough = self._run.options.max_iterations >= _AMPLE_STEPS
+        return status is Status.STALLED or (status is Status.MAX_ITERATIONS and had_enough)
 
     def relaxed(self, point: ScfPoint, pattern: Sequence[HostArray]) -> ScfPoint:
         """An electron may find another way back, so even here a negative curvature leads uphill."""
@@ -139,12 +145,14 @@ class _Searches:
 
         orders = range(lower, min(lower + 2, len(modes.values)))
         ways = [partial(with_order, order, self._keeps_character) for order in orders]
+        tried = set[float]()
         for way in (*ways, partial(self._by_maximum_overlap, start)):
             self._last_step = run.exact_steps + run.options.max_iterations
             status, end = way()
-            if status is Status.STATIONARY or run.stopped:
+            if (status is Status.STATIONARY and end.value not in tried) or run.stopped:
+                tried.add(end.value)
                 search, status = self.converge(end)
-                if status is not Status.STALLED:
+                if not self.has_failed(status):
                     return search, status
         self._last_step = run.exact_steps + run.options.max_iterations
         return self.converge(with_order(lower, _anywhere)[1], anywhere=True)

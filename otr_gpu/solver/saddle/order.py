@@ -21,7 +21,7 @@ from otr_gpu.solver.subspace import Subspace
 
 _SOFT_RESIDUAL = 0.05  # of the threshold, for the modes within it of zero
 _UPHILL_RESIDUAL = 0.3  # of its eigenvalue, for a mode that the caller will remove or follow
-# Of a value's distance from the limit. Their ratio magnifies round-off in the test of a lower bound.
+# Times a value's distance from the limit: the test of a lower bound magnifies round-off as much.
 _NEAR_RESIDUAL = 30
 
 

@@ -25,6 +25,7 @@ _MODE_RESIDUAL = 0.2  # of the gap between the last uphill and the first downhil
 _LEAST_MODE_RESIDUAL = 3e-3
 # After so many idle steps at so small a gradient, curvatures of this size are those of a valley.
 _IDLE_STEPS, _VALLEY_GRADIENT, _VALLEY_CURVATURE = 2, 1e-2, 0.02
+_VALLEY_RADIUS = 5e-3  # a model that holds for less does not describe a valley
 
 Region = Callable[[Point], bool]
 
@@ -46,6 +47,7 @@ class SaddleSearch(Descent):
         self.at_border = False
         self._damping = 0.0  # a step takes no curvature to be smaller
         self._uphill_below = 0.0  # a curvature, which is not zero only in a valley
+        self._furthest = -np.inf  # along that valley, as a value with the sign of the way
         self._image: tuple[Point, ImageDavidson] | None = None
 
     def attempt(self) -> Trial:
@@ -91,7 +93,12 @@ class SaddleSearch(Descent):
         return -_VALLEY_CURVATURE * float(np.sign(stiffest))
 
     def _is_progress(self, change: float) -> bool:
-        return bool(change * np.sign(self._uphill_below) > self.model.noise)
+        """Only a new extreme counts: on a rough surface, short steps go to and fro without end."""
+        if not self._uphill_below or self.radius < _VALLEY_RADIUS:
+            return False
+        reached, furthest = self.model.value * np.sign(self._uphill_below), self._furthest
+        self._furthest = max(reached, furthest)
+        return bool(reached > furthest + self.model.noise)
 
 
 def surrogate_search(

@@ -152,6 +152,16 @@ def test_a_curvature_that_changes_its_sign_on_the_way():
     assert_is_saddle(ours.run(*start([(0, 9, 0, 12)], atom=NITROUS_ACID)).result)
 
 
+def test_a_search_that_runs_out_of_ample_steps_is_followed_by_the_other_ways():
+    """The radius is too small for any search that is not near the state already."""
+    plain = trust_region(mean_field("UHF", spin=0), excited=True).run(*start("core"))
+    ours = trust_region(mean_field("UHF", spin=0), excited=True, radius=1e-3, surrogate=False)
+    result = ours.run(*start("core"), max_cycle=30).result
+    assert (result.status, result.order) == (Status.EXCITED_STATE, plain.result.order)
+    assert ours.e_tot == pytest.approx(plain.e_tot, abs=1e-8)
+    assert any(step.kind == "diis" for step in result.history)
+
+
 def test_a_second_run_goes_on_towards_the_same_state():
     ours = trust_region(mean_field("UHF", spin=0), excited=True).run(*start("core"), max_cycle=1)
     assert (ours.result.status, ours.result.order) == (Status.MAX_ITERATIONS, None)

@@ -54,6 +54,8 @@ def test_a_state_at_the_border_of_its_character_is_reached_by_maximum_overlap():
         (11, 14, 27, 30, 38),
         pytest.param((40,), marks=pytest.mark.extended, id="a density with nodes"),
         pytest.param((1, 16, 133), marks=pytest.mark.slow),
+        pytest.param((52,), marks=pytest.mark.slow, id="a mode beside the threshold"),
+        pytest.param((82,), marks=pytest.mark.slow, id="a rough surface on the way"),
     ],
 )
 def test_the_sweep(seeds):
