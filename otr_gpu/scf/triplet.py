@@ -30,6 +30,8 @@ from otr_gpu.solver.run import Run
 _RISK = 0.05
 # A unit step turns both spins, so curvatures are twice those of the external Verdict.
 _SCALE = 2
+# Exact exchange lowers all valence excitations by about this share of the smallest orbital gap.
+_EXCHANGE_SHIFT = 0.4
 
 
 def finds_spin_instability(
@@ -84,6 +86,13 @@ class _AnyDownwardMode(Goal):
 
     def threshold(self, values: HostArray) -> float | None:
         return None if values[0] < self.limit else self.limit
+
+    def precondition(self, threshold: float, residual: Array) -> Array:
+        """Without a surrogate, a job is as a rule a tiny one in Hartree-Fock."""
+        model = self.model
+        if cast(ScfPoint, model.point).level == "surrogate" or model.lowest_diagonal <= 0:
+            return super().precondition(threshold, residual)
+        return model.precondition(residual, np.array([_EXCHANGE_SHIFT * model.lowest_diagonal]))
 
 
 def _downward_mode(
