@@ -3,10 +3,12 @@
     python -m benchmarks.excited_verdicts [SEED ...] [--first N] [--count N] [--jobs N]
 
 Each run has the default settings, and a forced form of the surrogate. Degenerate orbitals are
-turned at random first. A run may lose the state only if PySCF's maximum overlap does too, and it
-may stall only where the functional is too rough on its grid for any solver.
+turned at random first. A run may lose the state only if PySCF's maximum overlap does too. It may
+end unconverged only if that fails also with as many cycles as all our tries have together, and if
+PySCF's gradient there departs from linear by more than its tolerance within 0.001 radian.
 """
 
+import math
 import sys
 from typing import Any
 
@@ -20,7 +22,7 @@ from benchmarks.sweeps import Outcome, sweep
 from otr_gpu import Status
 
 _SOFT, _STATIONARY = 0.01, 1e-4
-_ROUGH = 1e-5  # smooth functionals stay below 2e-6
+_TRIES = 5
 _DEGENERATE = 1e-4
 # The atoms with `r` in angstrom, the basis, and the bond's usual length.
 MOLECULES = {
@@ -79,8 +81,9 @@ def has_character(mf: Any, mo_coeff: Any, mo_occ: Any) -> bool:
     return all(np.linalg.norm(overlap, -2) ** 2 > 0.5 for overlap in overlaps)
 
 
-def maximum_overlap_reaches(mf: Any, mo_coeff: Any, mo_occ: Any) -> bool:
-    peer = scf.addons.mom_occ(mf.copy(), mo_coeff, mo_occ).run(mf.make_rdm1(mo_coeff, mo_occ))
+def maximum_overlap_reaches(mf: Any, mo_coeff: Any, mo_occ: Any, tries: int) -> bool:
+    peer = scf.addons.mom_occ(mf.copy(), mo_coeff, mo_occ)
+    peer.run(mf.make_rdm1(mo_coeff, mo_occ), max_cycle=tries * mf.max_cycle)
     return peer.converged and has_character(peer, mo_coeff, mo_occ)
 
 
@@ -95,16 +98,18 @@ def roughness(mf: Any) -> float:
     return float(np.linalg.norm(left + right - 2 * middle))
 
 
-def outcome_of(text: str, mf: Any, *start: Any) -> Outcome:
-    ours = otr_gpu.trust_region(mf, excited=True).run(*start)
+def outcome_of(text: str, mf: Any, mo_coeff: Any, mo_occ: Any) -> Outcome:
+    ours = otr_gpu.trust_region(mf, excited=True).run(mo_coeff, mo_occ)
     result, plain = ours.result, ours.undo_trust_region()
     text += f": {ours.e_tot:.7f}, order {result.order}"
     if not result.converged:
         is_lost = result.status in (Status.COLLAPSED, Status.DRIFTED)
-        is_rough = not is_lost and roughness(plain) > _ROUGH
+        departure = 0.0 if is_lost else roughness(plain)
+        is_rough, tries = departure > math.sqrt(mf.conv_tol), 1 if is_lost else _TRIES
+        text += "" if is_lost else f", roughness {departure:.1e}"
         faults = {
             f"ended as {result.status.value}": not (is_lost or is_rough),
-            "maximum overlap reaches it": maximum_overlap_reaches(mf, *start),
+            "maximum overlap reaches it": maximum_overlap_reaches(mf, mo_coeff, mo_occ, tries),
         }
         return Outcome.of(text, result, faults, {"lost": is_lost, "rough functional": is_rough})
     values = np.linalg.eigvalsh(dense.free_spin_hessian(plain))
@@ -112,7 +117,7 @@ def outcome_of(text: str, mf: Any, *start: Any) -> Outcome:
     faults = {
         f"the dense order is {least}": result.order not in range(least, most + 1),
         "not stationary": np.linalg.norm(plain.get_grad(ours.mo_coeff, ours.mo_occ)) > _STATIONARY,
-        "another state": not has_character(plain, *start),
+        "another state": not has_character(plain, mo_coeff, mo_occ),
     }
     return Outcome.of(text, result, faults, {"soft modes": any(abs(values) < _SOFT)})
 

@@ -60,7 +60,7 @@ def test_a_state_at_the_border_of_its_character_is_reached_by_maximum_overlap():
 )
 def test_the_sweep(seeds):
     outcomes = [excited_verdicts.judge(seed) for seed in seeds]
-    assert [outcome for outcome in outcomes if outcome.faults or "lost" in outcome.traits] == []
+    assert [one for one in outcomes if one.faults or set(one.traits) - {"soft modes"}] == []
 
 
 @pytest.mark.parametrize("reference", [Reference.RESTRICTED, Reference.RESTRICTED_OPEN])
