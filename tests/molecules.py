@@ -63,7 +63,7 @@ def random_direction(point, seed):
 def displaced_point(mf, is_complex=False):
     """An exact Point that is far from stationary, and its FockBuilder."""
     exact = ExactBuilder(mf)
-    starter = Starter(mf, exact.overlap, is_complex)
+    starter = Starter(mf, exact.layout, is_complex)
     determinant = starter.occupy(exact.at_density(starter.from_guess().density).fock)
     point = ScfPoint(determinant, exact.at(determinant), Metric(exact.overlap, seed=0))
     return point.move(0.1 * random_direction(point, seed=0)), exact

@@ -81,6 +81,18 @@ def zeros(shape: Sequence[int], like: Array) -> Array:
     return namespace(like).zeros(tuple(shape), dtype=like.dtype, device=device(like))
 
 
+def padded(parts: Sequence[Array], width: int | None = None) -> Array:
+    """Stack arrays, with zeros that fill their last axes up to `width`, or to the widest."""
+    xp = namespace(parts[0])
+    width = max(part.shape[-1] for part in parts) if width is None else width
+    if all(part.shape[-1] == width for part in parts):
+        return xp.stack(list(parts))
+    stack = zeros((len(parts), *parts[0].shape[:-1], width), like=parts[0])
+    for number, part in enumerate(parts):
+        stack[number, ..., : part.shape[-1]] = part
+    return stack
+
+
 def identity(size: int, like: Array) -> Array:
     """Return an identity matrix with the library, device and dtype of `like`."""
     return namespace(like).eye(size, dtype=like.dtype, device=device(like))

@@ -80,13 +80,13 @@ def trust_region(method: Any, **options: Unpack[HostKeywords]) -> Any:
     return import_module(f"{__name__}.{next(hosts, 'mean_field.wrapper')}").wrap(method, options)
 
 
-def audit(mf: Any, external: bool = True, **options: Unpack[SolverKeywords]) -> Audit:
+def audit(mf: Any, external: bool | None = None, **options: Unpack[SolverKeywords]) -> Audit:
     """Check the orbitals that a mean field holds, from any solver, and change nothing.
 
     Args:
         mf: A PySCF or gpu4pyscf mean field with `mo_coeff` and `mo_occ`.
         external: Also check the less constrained references: without symmetry, unrestricted,
-            generalized and complex.
+            generalized and complex. That is the default for a molecule, and refused for a cell.
         **options: Those of `otr_gpu.minimize`, chiefly stability_tol (1e-4), surrogate (True) and
             gradient_tol, below which the orbitals count as stationary.
 

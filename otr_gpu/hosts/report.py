@@ -9,6 +9,7 @@ from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Result, Verdict
 
 _NOT_AUFBAU = "the occupations are not aufbau: an empty orbital lies below an occupied one"
+_BROKEN_TIME_REVERSAL = "the orbitals break time reversal: those at -k do not mirror those at k"
 SPIN_INSTABILITY = (
     "this closed shell has a spin instability: unrestricted orbitals are lower. To reach them, "
     "pass follow_external=True (--follow-external in the command), or use UHF or UKS"
@@ -27,9 +28,13 @@ TABLE_HEADER = (
 )
 
 
-def table_row(iteration: Iteration) -> str:
-    """Gradient norms are PySCF's, half of ours, so that they compare with `conv_tol_grad`."""
-    change = "" if iteration.change is None else f"{iteration.change:.2e}"
+def table_row(iteration: Iteration, cells: int = 1) -> str:
+    """Gradient norms are PySCF's, half of ours, so that they compare with `conv_tol_grad`.
+
+    Energies are those of one of the `cells`.
+    """
+    change = "" if iteration.change is None else f"{iteration.change / cells:.2e}"
+    energy = iteration.value / cells
     gradient = "" if iteration.gradient_norm is None else f"{iteration.gradient_norm / 2:.2e}"
     step = "" if iteration.kind == "start" else f"{iteration.step_norm:.1e}"
     notes = ["leaving a saddle point"] * (iteration.kind == "escape")
@@ -37,7 +42,7 @@ def table_row(iteration: Iteration) -> str:
     notes += [f"{iteration.points} builds"] * (iteration.points > 1 and iteration.level == "exact")
     notes += ["rejected"] * (not iteration.accepted)
     return (
-        f"{iteration.number:>4}  {iteration.level:<9} {iteration.value:>19.10f} {change:>10} "
+        f"{iteration.number:>4}  {iteration.level:<9} {energy:>19.10f} {change:>10} "
         f"{gradient:>9} {step:>8} {iteration.products:>8}  {', '.join(notes)}"
     ).rstrip()
 
@@ -50,6 +55,14 @@ def scope_of(point: Point, point_group: str | None) -> str:
         kind = f"{'complex' if determinant.is_complex else 'real'} {determinant.reference.value}"
         parts.append(f"among {kind} orbitals" + " and occupations" * determinant.is_fractional)
     return ", ".join(parts)
+
+
+def cell_scope_of(point: ScfPoint, symmetry: str | None) -> str:
+    """Rotations between k-points are those of the supercell, and are not checked."""
+    count = point.determinant.k_points
+    where = f"at zero momentum transfer on these {count} k-points" if count > 1 else "of this cell"
+    within = f"within {symmetry}, " if symmetry else ""
+    return f"{within}{scope_of(point, None)} {where}, not of a supercell"
 
 
 def verdict_line(result: Result, point_group: str | None = None) -> str:
@@ -68,6 +81,8 @@ def verdict_line(result: Result, point_group: str | None = None) -> str:
         text += f"; overlap with the start {result.overlap:.3f}"
     elif isinstance(result, ScfResult) and result.converged and not result.aufbau:
         text += f"; {_NOT_AUFBAU}"
+    if isinstance(result, ScfResult) and result.converged and result.breaks_time_reversal:
+        text += f"; {_BROKEN_TIME_REVERSAL}"
     return text
 
 

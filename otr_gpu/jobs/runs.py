@@ -10,6 +10,7 @@ from pyscf.lib import logger
 from otr_gpu.hosts import trust_region
 from otr_gpu.hosts.mean_field.levels.reuse import Reusable
 from otr_gpu.hosts.mean_field.objects import conversion
+from otr_gpu.hosts.mean_field.objects.layout import Layout
 from otr_gpu.hosts.mean_field.objects.traits import is_smeared, reference_of
 from otr_gpu.hosts.mean_field.starting.arguments import Arguments, Resumption
 from otr_gpu.hosts.mean_field.starting.moments import pattern_of
@@ -109,9 +110,7 @@ def spin_pattern(plain: Any, settings: Settings) -> SpinPattern | None:
     """Return that of the setting `moments`, or raise ValueError if `plain` cannot have it."""
     if settings.moments is None:
         return None
-    return pattern_of(
-        plain, local_spins.by_atom(settings.moments, plain.mol.natm), plain.get_ovlp()
-    )
+    return pattern_of(plain, local_spins.by_atom(settings.moments, plain.mol.natm), Layout(plain))
 
 
 def keeps_moments(mf: Any, settings: Settings) -> bool | None:

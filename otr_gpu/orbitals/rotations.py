@@ -15,7 +15,7 @@ from otr_gpu.device.arrays import (
     to_device,
     zeros,
 )
-from otr_gpu.device.complex import as_complex, join_parts, split_parts
+from otr_gpu.device.complex import as_complex
 
 _TAYLOR_RADIUS = 0.5
 
@@ -81,11 +81,17 @@ class Rotations:
 
 
 class ComplexRotations(Rotations):
-    """The same for anti-Hermitian `K`: the real parts of all pairs, then their imaginary parts."""
+    """The same for anti-Hermitian `K`: the real parts of all pairs, then their imaginary parts.
 
-    def __init__(self, allowed: HostArray, like: Array, width: int | None = None) -> None:
-        super().__init__(allowed, like, width)
-        self.count *= 2
+    Panels `with_diagonal` hold a Hermitian matrix, whose diagonal has no imaginary part.
+    """
+
+    def __init__(
+        self, allowed: HostArray, like: Array, width: int | None = None, with_diagonal: bool = False
+    ) -> None:
+        super().__init__(allowed, like, width, with_diagonal)
+        self._imaginary = Rotations(allowed, like, width) if with_diagonal else self
+        self.count += self._imaginary._pairs
 
     def unpack(self, vectors: Array) -> Array:
         antisymmetric = super().unpack(vectors[:, : self._pairs])
@@ -99,13 +105,21 @@ class ComplexRotations(Rotations):
         return xp.concat(parts, axis=1)
 
     def lower_panel(self, vectors: Array) -> Array:
-        return super().lower_panel(join_parts(vectors))
+        imaginary = Rotations.lower_panel(self._imaginary, vectors[:, self._pairs :])
+        return as_complex(super().lower_panel(vectors[:, : self._pairs])) + 1j * as_complex(
+            imaginary
+        )
 
     def from_panel(self, panels: Array) -> Array:
-        return split_parts(as_complex(super().from_panel(panels)))
+        xp, panels = namespace(panels), as_complex(panels)
+        return self._from_parts(xp.real(panels), xp.imag(panels))
 
     def per_parameter(self, panels: Array) -> Array:
-        return namespace(panels).concat([super().per_parameter(panels)] * 2, axis=1)
+        return self._from_parts(panels, panels)
+
+    def _from_parts(self, real: Array, imaginary: Array) -> Array:
+        parts = [super().from_panel(real), Rotations.from_panel(self._imaginary, imaginary)]
+        return namespace(real).concat(parts, axis=1)
 
     @cached_property
     def _signs(self) -> Array:

@@ -10,6 +10,9 @@
 A generalized orbital has its alpha rows above its beta rows. The orbitals of any reference may be
 complex, and the real and imaginary parts of a rotation are then separate parameters.
 
+A cell has these sets and channels once for each of its k-points, which run fastest. Its energy is
+the sum over them, that of the supercell, so that no curvature shrinks as the mesh grows.
+
 Orbitals are sorted by falling occupation, so a channel occupies the first columns of its set.
 """
 
@@ -18,7 +21,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -28,14 +31,16 @@ from otr_gpu.device.arrays import (
     columns_of,
     fetch,
     namespace,
+    padded,
     to_device,
     transposed,
 )
 from otr_gpu.device.complex import adjoint, conjugate, is_complex, phases, real
 from otr_gpu.orbitals.rotations import ComplexRotations, Rotations
 
-# How many electrons each irrep holds. No allowed rotation changes that.
+# How many electrons each irrep and k-point holds. No allowed rotation changes that.
 Filling = tuple[bytes, ...]
+_Item = TypeVar("_Item")
 
 
 class Reference(Enum):
@@ -47,6 +52,10 @@ class Reference(Enum):
     @property
     def channels(self) -> int:
         return 1 if self in (Reference.RESTRICTED, Reference.GENERALIZED) else 2
+
+    @property
+    def sets(self) -> int:
+        return 2 if self is Reference.UNRESTRICTED else 1
 
     @property
     def weight(self) -> int:
@@ -152,6 +161,21 @@ class Determinant:
         return self.reference.weight
 
     @property
+    def k_points(self) -> int:
+        """A molecule has one."""
+        return len(self.sets) // self.reference.sets
+
+    @property
+    def channels(self) -> list[Channel]:
+        return [channel for part in self.sets for channel in part.channels]
+
+    def by_spin(self, items: Sequence[_Item]) -> list[Sequence[_Item]]:
+        """Group an item of each set, or of each channel, with those of the other k-points."""
+        return [
+            items[start : start + self.k_points] for start in range(0, len(items), self.k_points)
+        ]
+
+    @property
     def filling(self) -> Filling:
         return tuple(np.append(part.irreps, part.occupations).tobytes() for part in self.sets)
 
@@ -159,6 +183,12 @@ class Determinant:
     def has_irreps(self) -> bool:
         """Whether symmetry fixes the electrons of more than one group of orbitals."""
         return any(np.ptp(part.irreps) for part in self.sets)
+
+    @property
+    def has_other_fillings(self) -> bool:
+        """Whether one may well be lower: with irreps, or with a band that is partly filled."""
+        counts = self.by_spin([channel.count for channel in self.channels])
+        return self.has_irreps or any(min(own) < max(own) for own in counts)
 
     @property
     def entropy(self) -> float:
@@ -195,8 +225,13 @@ class Determinant:
 
     def factors_near(self, old: Sequence[Array], overlap: Array) -> tuple[list[Array], list[Array]]:
         """Return factors of the `old` densities and of these that are as close as can be."""
-        pairs = zip(old, self.occupied, strict=True)
-        return list(old), [aligned(new, overlap @ before) for before, new in pairs]
+        pairs = [
+            (before, aligned(new, overlap @ before))
+            if before.shape == new.shape and not self.is_fractional
+            else _matched(before, new, overlap)
+            for before, new in zip(old, self.occupied, strict=True)
+        ]
+        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
     def rounded(self) -> "Determinant":
         """Return the nearest determinant with whole occupations."""
@@ -229,6 +264,22 @@ def aligned(orbitals: Array, duals: Array) -> Array:
     xp = namespace(orbitals)
     unitary, triangle = xp.linalg.qr(adjoint(orbitals) @ duals)
     return orbitals @ (unitary * conjugate(phases(xp.linalg.diagonal(triangle))))
+
+
+def _matched(old: Array, new: Array, overlap: Array) -> tuple[Array, Array]:
+    """Return factors of the same two densities that are as wide, and as close, as can be.
+
+    If they differ in number or in norm, QR can align them only along the principal axes of their
+    overlap. That is the polar decomposition, without the SVD that is slow on a GPU.
+    """
+    both = padded([old, new])
+    old, new = both[0, ...], both[1, ...]
+    if not old.shape[1]:
+        return old, new
+    duals = overlap @ old
+    across = adjoint(new) @ duals
+    axes = namespace(old).linalg.eigh(-(adjoint(across) @ across))[1]
+    return old, aligned(new, duals @ axes) @ adjoint(axes)
 
 
 def _allowed(occupations: HostArray, irreps: HostArray) -> HostArray:

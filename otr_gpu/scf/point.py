@@ -19,7 +19,7 @@ from typing import Any, cast
 
 from otr_gpu.device.arrays import Array, fetch, namespace, zeros
 from otr_gpu.device.complex import adjoint, real
-from otr_gpu.orbitals.rotations import exponential
+from otr_gpu.orbitals.rotations import Rotations, exponential
 from otr_gpu.scf.determinant import Channel, Determinant
 from otr_gpu.scf.fock import FockBuild, Response
 from otr_gpu.scf.semicanonical import Metric, Semicanonical, canonicalize, semicanonicalize
@@ -42,6 +42,8 @@ class ScfPoint:
     level: Level = "exact"
     # Return the orbitals for the user, and their energies.
     canonical = staticmethod(canonicalize)
+    # The parameters of a set are the elements of a matrix that is this factor times its adjoint.
+    _parity = -1
 
     def __init__(
         self,
@@ -117,6 +119,11 @@ class ScfPoint:
 
         return self._pack(product)
 
+    @property
+    def project(self) -> Callable[[Array], Array] | None:
+        """None if every step is allowed."""
+        return self._projected if self.metric.symmetry else None
+
     def move(self, step: Array) -> "ScfPoint":
         return self.cheap_point_at(self.displaced(step))
 
@@ -136,7 +143,7 @@ class ScfPoint:
         """Return the determinant that `step` leads to."""
         determinant = self.semicanonical.determinant
         norm = 1.001 * math.sqrt(fetch(step @ step)[0])  # a bound, even in float32
-        parts = zip(determinant.sets, self._split(step[None, :]), strict=True)
+        parts = zip(determinant.sets, self._split(self._allowed_step(step)), strict=True)
         return determinant.rotated(
             [
                 exponential(_generator(part.rotations.lower_panel(x)[0, ...]), norm)
@@ -153,12 +160,43 @@ class ScfPoint:
         for number, parameters in enumerate(self._split(vectors, there)):
             duals = adjoint(there.coefficients[number]) @ self.metric.overlap
             overlap = duals @ here.coefficients[number]
-            lower = adjoint(overlap) @ there.sets[number].rotations.lower_panel(parameters)
+            lower = adjoint(overlap) @ self._panel(there.sets[number].rotations, parameters)
             upper, rotations = overlap[: lower.shape[2], :], here.sets[number].rotations
-            width = rotations.width
-            panel = lower @ upper[:, :width] - adjoint(lower[:, :width, :] @ upper)
-            pieces.append(rotations.from_panel(panel))
+            pieces.append(self._parameters_of(rotations, lower, upper))
         return self._xp.concat(pieces, axis=1)
+
+    def _projected(self, vectors: Array) -> Array:
+        """Keep the part of each row that has the cell's symmetry."""
+        if (symmetry := self.metric.symmetry) is None:
+            return vectors
+        xp, determinant = self._xp, self.semicanonical.determinant
+        sets = list(zip(determinant.sets, determinant.coefficients, strict=True))
+        halves = [
+            orbitals @ self._panel(part.rotations, x) @ adjoint(orbitals[:, : part.rotations.width])
+            for (part, orbitals), x in zip(sets, self._split(vectors, determinant), strict=True)
+        ]
+        means = symmetry.averaged(xp.stack(halves, axis=1))
+        pieces = [
+            self._parameters_of(part.rotations, adjoint(orbitals) @ means[:, number, ...], orbitals)
+            for number, (part, orbitals) in enumerate(sets)
+        ]
+        return xp.astype(xp.concat(pieces, axis=1), vectors.dtype, copy=False)
+
+    def _allowed_step(self, step: Array) -> Array:
+        """Return it as a row. Projected in float32 only, it would wear a symmetry away."""
+        return self._projected(
+            self._xp.astype(step[None, :], self.metric.overlap.dtype, copy=False)
+        )
+
+    def _panel(self, rotations: Rotations, parameters: Array) -> Array:
+        """Return the half of a set's matrix that gives the whole with its adjoint."""
+        return rotations.lower_panel(parameters)
+
+    def _parameters_of(self, rotations: Rotations, left: Array, right: Array) -> Array:
+        """The inverse of `_panel`, for a half `left @ right` that need not be triangular."""
+        width = rotations.width
+        panel = left @ right[:, :width] + self._parity * adjoint(left[:, :width, :] @ right)
+        return rotations.from_panel(panel)
 
     @property
     def _xp(self) -> Any:

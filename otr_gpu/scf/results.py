@@ -31,6 +31,8 @@ class Audit:
     external: Mapping[str, Verdict]
     aufbau: bool
     point_group: str | None
+    scope: str = ""
+    breaks_time_reversal: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -76,3 +78,4 @@ class ScfResult(Result):
     spin_unstable: bool | None = None
     moments: tuple[float, ...] | None = None
     moments_kept: bool | None = None
+    breaks_time_reversal: bool | None = None

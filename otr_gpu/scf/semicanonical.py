@@ -8,6 +8,7 @@ from otr_gpu.device.arrays import Array, fetch, identity, namespace
 from otr_gpu.device.complex import adjoint, phases, real
 from otr_gpu.device.random import uniform
 from otr_gpu.scf.determinant import Determinant, OrbitalSet
+from otr_gpu.scf.symmetry import Symmetry
 
 # Far above the round-off of a float32 Fock matrix, and below most physical splittings.
 _TIE_BREAK = 1e-3
@@ -19,14 +20,15 @@ class Metric:
 
     Threads sum in varying order, so round-off would otherwise choose the orbitals of a degenerate
     shell and their signs. With them it would choose the path, and which minimum is reached.
+    A cell's `symmetry` has to keep its degeneracies, and its k-points share one overlap.
     """
 
-    def __init__(self, overlap: Array, seed: int) -> None:
-        self.overlap = overlap
+    def __init__(self, overlap: Array, seed: int, symmetry: Symmetry | None = None) -> None:
+        self.overlap, self.symmetry = overlap, symmetry
         size = overlap.shape[0]
         noise = uniform((size + 1, size), seed, like=overlap)
         half = overlap @ noise[:size, :] @ overlap
-        self.tie_break = (half + half.T) * (_TIE_BREAK / math.sqrt(size))
+        self.tie_break = (half + half.T) * (0.0 if symmetry else _TIE_BREAK / math.sqrt(size))
         self.sign_reference = noise[size, :] @ overlap
 
     @property
@@ -76,13 +78,17 @@ def canonicalize(determinant: Determinant, fock: Array) -> tuple[Determinant, li
 
 
 def is_aufbau(semicanonical: Semicanonical) -> bool:
-    """Whether no empty orbital lies below an occupied one of its channel."""
-    xp, gaps = namespace(semicanonical.focks[0]), []
-    for spin in (spin for part in semicanonical.determinant.sets for spin in part.channels):
-        fock, count = semicanonical.focks[spin.index], spin.count
-        if 0 < count == spin.full < fock.shape[0]:
-            highest = xp.linalg.eigvalsh(fock[:count, :count])[-1]
-            gaps.append(xp.linalg.eigvalsh(fock[count:, count:])[0] - highest)
+    """Whether no empty orbital lies below an occupied one of its spin, at any k-point."""
+    determinant, focks = semicanonical.determinant, semicanonical.focks
+    xp, gaps = namespace(focks[0]), []
+    for channels in determinant.by_spin(determinant.channels):
+        if any(spin.full < spin.count for spin in channels):
+            continue
+        pairs = [(focks[spin.index], spin.count) for spin in channels]
+        filled = [xp.linalg.eigvalsh(fock[:n, :n]) for fock, n in pairs if n]
+        empty = [xp.linalg.eigvalsh(fock[n:, n:]) for fock, n in pairs if n < fock.shape[0]]
+        if filled and empty:
+            gaps.append(xp.min(xp.concat(empty)) - xp.max(xp.concat(filled)))
     return not gaps or all(gap > -_DEGENERATE for gap in fetch(*gaps))
 
 

@@ -1,6 +1,6 @@
 """The two spins of a determinant: their blocks in generalized orbitals, and `<S^2>`."""
 
-from otr_gpu.device.arrays import Array, fetch, namespace, zeros
+from otr_gpu.device.arrays import Array, fetch, namespace, padded, zeros
 from otr_gpu.device.complex import adjoint, overlaps, real
 from otr_gpu.scf.determinant import Determinant, Reference
 
@@ -17,14 +17,16 @@ def spin_square(determinant: Determinant, overlap: Array) -> float:
     xp, occupied = namespace(overlap), determinant.occupied
     if determinant.reference is Reference.GENERALIZED:
         size = overlap.shape[0] // 2
-        spinors, overlap = occupied[0], overlap[:size, :size]
+        spinors, overlap = occupied[0][None, ...], overlap[:size, :size]
     else:
-        size, spinors = overlap.shape[0], block_diagonal(occupied[0], occupied[-1])
-    alpha, beta = spinors[:size, :], spinors[size:, :]
+        size, spins = overlap.shape[0], determinant.by_spin(occupied)
+        spinors = padded([block_diagonal(*pair) for pair in zip(spins[0], spins[-1], strict=True)])
+    alpha, beta = spinors[:, :size, :], spinors[:, size:, :]
     raising = adjoint(alpha) @ overlap @ beta
     along = (adjoint(alpha) @ overlap @ alpha - adjoint(beta) @ overlap @ beta) / 2
     total = zeros((), like=real(overlap))
     for matrix in (raising, along):  # the first holds the components x and y together
-        trace = xp.linalg.trace(matrix)
+        trace = xp.sum(xp.linalg.diagonal(matrix))
         total = total + overlaps(trace, trace) - xp.sum(overlaps(matrix, matrix))
-    return max(0.75 * spinors.shape[1] + float(fetch(total)[0]), 0.0)
+    electrons = determinant.weight * sum(part.shape[1] for part in occupied)
+    return max(0.75 * electrons + float(fetch(total)[0]), 0.0)

@@ -171,7 +171,7 @@ class SurrogateScfPoint(ScfPoint):
         error = self._levels.surrogate.ranking_error
         if self.complete:
             error = min(error, _RANKING_SHARE * correction.gradient_norm)
-        return max(error * min(moved, 1.0), _LEAST_RANKING_ERROR)
+        return max(error * min(moved, self.determinant.k_points), _LEAST_RANKING_ERROR)
 
     @property
     def is_measured(self) -> bool:

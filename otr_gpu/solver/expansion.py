@@ -48,7 +48,7 @@ class Expansion:
         self.epsilon = float(self.xp.finfo(self.gradient.dtype).eps)
         self.diagonal = self._checked(point.hessian_diagonal, (self.size,), "hessian_diagonal")
         self.has_preconditioner = isinstance(point, Preconditioned)
-        self.has_projection = isinstance(point, Projected)
+        self.has_projection = isinstance(point, Projected) and callable(point.project)
         self.gradient_norm, self.lowest_diagonal = 0.0, 0.0
         if self.size:
             self.gradient = self.project(self.gradient[None, :])[0, :]

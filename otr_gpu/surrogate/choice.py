@@ -1,8 +1,9 @@
 """Choosing the cheapest way to run a job that fits in the memory at hand."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from otr_gpu.solver.options import SMALLEST_SUBSPACE
 from otr_gpu.surrogate import costs
@@ -46,12 +47,16 @@ def choose(
     # Fewer points are a way to fit. As a way to save time they would risk the verdict's margin.
     fitting = list({plan.design.form: plan for plan in reversed(fitting)}.values())
     fitting = fitting or [_plan(_recomputing(job), Design(Form.NONE), budget, subspace_size)]
-    best = min(fitting, key=lambda plan: plan.operations)
     # Nobody should be told to find room for all four-centre integrals of a large molecule.
     job = job if job.pending_bytes < budget else _recomputing(job)
     ideal = [_plan(job, design, math.inf, subspace_size) for design in designs]
-    unit, notes = costs.exact_build(job), []
-    for form in dict.fromkeys(design.form for design in designs):
+    return cheapest(fitting, ideal, costs.exact_build(job))
+
+
+def cheapest(fitting: Sequence[Plan], ideal: Sequence[Plan], unit: float) -> Choice:
+    """`ideal` has each design with all the memory that it can use; `unit` is an exact build."""
+    best, notes = min(fitting, key=lambda plan: plan.operations), []
+    for form in dict.fromkeys(plan.design.form for plan in ideal):
         own = [plan.operations / unit for plan in fitting if plan.design.form is form]
         notes.append(f"{form.value} {min(own):.3g}" if own else f"{form.value} does not fit")
     faster = [plan for plan in ideal if _NOTABLY_SLOWER * plan.operations < best.operations]
@@ -108,22 +113,39 @@ def _plan(job: Job, design: Design, budget: float, subspace_size: int) -> Plan:
 
 
 def _batched(job: Job, design: Design, batches: Batches, budget: float, subspace_size: int) -> Plan:
-    """Give what the terms leave to the subspace, and the rest to the grid's cache."""
     set_up, resident = costs.surrogate_bytes(job, design, batches)
-    resident += job.pending_bytes
+    whole = 0 if design.form is Form.NONE else costs.cache_bytes(job)
+    sizes = set_up, resident + job.pending_bytes, whole
+    operations = partial(costs.operations, job, design, batches)
+    plan = shared_out(job.size, design, batches, sizes, operations, budget, subspace_size)
+    return replace(plan, stored_bytes=job.pending_bytes)
+
+
+def shared_out(
+    size: Size,
+    design: Design,
+    batches: Batches,
+    sizes: tuple[float, float, float],
+    operations: Callable[[float], float],
+    budget: float,
+    subspace_size: int,
+) -> Plan:
+    """Give what the terms leave to the subspace, and the rest to the grid's cache.
+
+    `sizes` are the bytes of the set-up, of the terms and of the whole cache. The `operations`
+    depend on the share that is cached.
+    """
+    set_up, resident, whole = sizes
     # The surrogate's subspace is in float32, and the rare exact one may be half as long.
     wanted = subspace_size if design.form is Form.NONE else -(-subspace_size // 2)
-    vectors = _vectors(job.size, design, budget - resident, wanted)
-    used = resident + costs.optimizer_bytes(job.size, design, vectors)
-    whole = 0 if design.form is Form.NONE else costs.cache_bytes(job)
+    vectors = _vectors(size, design, budget - resident, wanted)
+    used = resident + costs.optimizer_bytes(size, design, vectors)
     spare = max(budget - used, 0)
     cached = min(whole, spare)
-    operations = costs.operations(job, design, batches, cached / whole if whole else 1.0)
-    operations *= _SMALL_SUBSPACE_PENALTY if vectors < wanted else 1.0
-    subspace = 16 * vectors * job.size.parameters + (spare - cached if spare < math.inf else spare)
-    return Plan(
-        design, operations, max(set_up, used + cached), spare, subspace, job.pending_bytes, batches
-    )
+    total = operations(cached / whole if whole else 1.0)
+    total *= _SMALL_SUBSPACE_PENALTY if vectors < wanted else 1.0
+    subspace = 16 * vectors * size.parameters + (spare - cached if spare < math.inf else spare)
+    return Plan(design, total, max(set_up, used + cached), spare, subspace, 0.0, batches)
 
 
 def _vectors(size: Size, design: Design, budget: float, wanted: int) -> int:

@@ -66,17 +66,7 @@ class Matrices:
 
     def share(self, values: Array, positions: Array, potential: Array) -> Share:
         """Return half of the matrices of a batch's weighted potentials."""
-        xp, (components, blocks, _, points) = namespace(values), values.shape
-        halved = xp.concat([potential[:, :1, :] / 2, potential[:, 1:components, :]], axis=1)
-        by_ao = xp.permute_dims(values, (1, 2, 0, 3))[:, None, ...]
-        weighted = column_dots(_by_block(halved, blocks)[:, :, None, ...], by_ao)
-        part = xp.reshape(weighted, (blocks, -1, points)) @ transposed(values[0, ...])
-        if potential.shape[1] > 4:
-            kinetic = _by_block(potential[:, 4:, :] / 4, blocks)
-            for axis in (1, 2, 3):
-                weighted = xp.reshape(kinetic * values[axis, :, None, ...], (blocks, -1, points))
-                part += weighted @ transposed(values[axis, ...])
-        return positions, xp.reshape(part, (blocks, -1))
+        return positions, half_matrices(values, _by_block(potential, values.shape[1]))
 
     def total(self, shares: Iterable[Share]) -> Array:
         total = zeros((math.prod(self._shape),), like=self._like)
@@ -84,6 +74,21 @@ class Matrices:
             add_at(total, positions, part)
         half = namespace(total).reshape(total, self._shape)
         return half + transposed(half)
+
+
+def half_matrices(values: Array, potential: Array) -> Array:
+    """Return `(blocks, elements)` of `(blocks or 1, matrices, variables, points)` potentials."""
+    xp, (components, blocks, _, points) = namespace(values), values.shape
+    halved = xp.concat([potential[:, :, :1, :] / 2, potential[:, :, 1:components, :]], axis=2)
+    by_ao = xp.permute_dims(values, (1, 2, 0, 3))[:, None, ...]
+    weighted = column_dots(halved[:, :, None, ...], by_ao)
+    part = xp.reshape(weighted, (blocks, -1, points)) @ transposed(values[0, ...])
+    if potential.shape[2] > 4:
+        kinetic = potential[:, :, 4:, :] / 4
+        for axis in (1, 2, 3):
+            weighted = xp.reshape(kinetic * values[axis, :, None, ...], (blocks, -1, points))
+            part += weighted @ transposed(values[axis, ...])
+    return xp.reshape(part, (blocks, -1))
 
 
 class ByMatrices:
@@ -137,9 +142,27 @@ class ByOrbitals:
         return self._change(self._on_points(values, kept))
 
     def respond(self, values: Array, kept: Array, kernel: Kernel) -> Share:
-        xp, (components, blocks, _, points) = namespace(values), values.shape
-        channels, parts = self._on_points(values, kept), []
-        potentials = _by_block(kernel(self._change(channels)), blocks)
+        channels = self._on_points(values, kept)
+        potentials = _by_block(kernel(self._change(channels)), values.shape[1])
+        return kept, self._applied(values, channels, potentials)
+
+    def applied(self, values: Array, kept: Array, potentials: Array) -> Array:
+        """Return each block's share, of `(blocks or 1, rows * channels, variables, points)`."""
+        return self._applied(values, self._on_points(values, kept), potentials)
+
+    def by_channel(self, total: Array) -> list[Array]:
+        """Cut the last axis of shares into each channel's rows and orbitals."""
+        xp, results, start = namespace(total), [], 0
+        for width in self._widths:
+            part = total[..., start : start + self._rows * width]
+            results.append(xp.reshape(part, (*total.shape[:-1], self._rows, width)))
+            start += self._rows * width
+        return results
+
+    def _applied(
+        self, values: Array, channels: Sequence[tuple[Array, Array]], potentials: Array
+    ) -> Array:
+        xp, (components, blocks, _, points), parts = namespace(values), values.shape, []
 
         def back(component: int, weighted: Array) -> Array:
             return values[component, ...] @ transposed(xp.reshape(weighted, (blocks, -1, points)))
@@ -155,19 +178,15 @@ class ByOrbitals:
                     weighted += kinetic * orbitals[:, axis : axis + 1, ...]
                 part += back(axis, weighted)
             parts.append(part)
-        return kept, xp.concat(parts, axis=2)
+        return xp.concat(parts, axis=2)
 
     def total(self, shares: Iterable[Share]) -> list[Array]:
         """Return the potential applied to each channel's orbitals."""
         xp, size, rows = namespace(self._stack), self._stack.shape[0], self._rows
-        total, results, start = zeros((size, rows * sum(self._widths)), like=self._stack), [], 0
+        total = zeros((size, rows * sum(self._widths)), like=self._stack)
         for kept, part in shares:
             add_at(total, kept, part)
-        for width in self._widths:
-            part = xp.reshape(total[:, start : start + rows * width], (size, rows, width))
-            results.append(xp.permute_dims(part, (1, 0, 2)))
-            start += rows * width
-        return results
+        return [xp.permute_dims(part, (1, 0, 2)) for part in self.by_channel(total)]
 
     def _on_points(self, values: Array, kept: Array) -> list[tuple[Array, Array]]:
         """Return each channel's `(blocks, components, o, points)` orbitals, and its factors."""

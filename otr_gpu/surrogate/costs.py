@@ -17,11 +17,11 @@ _STORED_INTEGRAL = 1 / 12  # of the cost of computing it, per density digested
 
 # The points and products of a typical run on its cheapest level, with the stability check. Soft
 # modes bring a second descent, and longer solves.
-_USUAL_WORK, _SOFT_WORK = (13, 40), (40, 150)
+USUAL_WORK, SOFT_WORK = (13, 40), (40, 150)
 # The hypercontraction's error gives soft modes false minima, which take long to leave, and their
 # verdict takes more exact products.
 _SOFT_PENALTY = 3
-_EXACT_VERDICT = 7  # exact builds
+EXACT_VERDICT = 7  # exact builds
 _SOLVENT_ROWS = 0.4  # of a tensor, per fitting function
 NEAR_POINTS = 4000  # of the hypercontraction, that a block of the grid serves
 
@@ -34,20 +34,25 @@ class Form(Enum):
     NONE = "none"
     TENSOR = "fitted tensor"
     HYPERCONTRACTED = "hypercontracted"
+    MESH = "uniform mesh"
 
 
 @dataclass(frozen=True)
 class Design:
-    """A form, with at most so many `points` per basis function if it is hypercontracted."""
+    """A form, with at most so many `points` per basis function if it is hypercontracted.
+
+    A cell's has the shape of its `mesh`.
+    """
 
     form: Form
     points: float = 0.0
     exact_builds: float = 0.0
+    mesh: tuple[int, ...] = ()
 
 
 def operations(job: Job, design: Design, batches: Batches, cached: float = 1.0) -> float:
     """Estimate a whole run, given the share of the grid's AO values that is `cached`."""
-    exact, (points, products) = exact_build(job), _SOFT_WORK if job.is_soft else _USUAL_WORK
+    exact, (points, products) = exact_build(job), SOFT_WORK if job.is_soft else USUAL_WORK
     if design.form is Form.NONE:
         return (points + products) * exact
     machine = job.machine
@@ -86,10 +91,10 @@ def chunk_depth(job: Job, batches: Batches) -> int:
 def _exact_verdict(job: Job) -> float:
     """Where the surrogate may not give it. Our own products evaluate the AOs only once."""
     if not job.has_own_response:
-        return _EXACT_VERDICT * exact_build(job)
+        return EXACT_VERDICT * exact_build(job)
     values = job.own_grid_points * bool(job.variables) * job.reach * job.machine.ao_value
     product = (exact_build(job) - values) / (2 if job.integrals is Integrals.FITTED else 1)
-    return values + (_EXACT_VERDICT - 2) * product
+    return values + (EXACT_VERDICT - 2) * product
 
 
 def exact_build(job: Job) -> float:

@@ -51,22 +51,15 @@ class GridTerm:
     def advance(
         self, state: GridDensity | None, left: Sequence[Array], right: Sequence[Array]
     ) -> Change:
-        grid, xp, size = self.grid, namespace(self.grid.weights), right[0].shape[0]
+        grid, xp = self.grid, namespace(self.grid.weights)
         change = self._change([part[None, ...] for part in left], right)
         state = state or GridDensity(change * 0)
         density = state.density + change
         new = GridDensity(density, *self._potential(density))
-        first_order = 2 / len(left) * xp.sum(state.potential * change, axis=(0, 1))
+        first_order = 2 / change.shape[0] * xp.sum(state.potential * change, axis=(0, 1))
         remainder = grid.weights @ (new.energy_density - state.energy_density - first_order)
         weighted = single((new.potential - state.potential) * grid.weights, DENORMAL_GUARD)
-        matrices = Matrices(len(left), size, like=weighted)
-
-        def share(batch: GridBatch, values: Array) -> tuple[Array, Array]:
-            return matrices.share(values, matrices.positions(batch.kept), weighted[..., batch.span])
-
-        return Change(
-            matrices.total(self._mapped(share, len(left))), float(fetch(remainder)[0]), new
-        )
+        return Change(self._matrices(weighted, right[0]), float(fetch(remainder)[0]), new)
 
     def exact_response(self, occupied: Sequence[Array]) -> Response | None:
         """Return the host's own response, or None where float32 cannot give it.
@@ -95,6 +88,15 @@ class GridTerm:
             return way.total(self._mapped(share, len(factors) * factors[0].shape[0]))
 
         return apply
+
+    def _matrices(self, weighted: Array, like: Array) -> Array:
+        """Return each channel's matrix of a `weighted` potential, for orbitals `like` these."""
+        matrices = Matrices(weighted.shape[0], like.shape[0], like=weighted)
+
+        def share(batch: GridBatch, values: Array) -> tuple[Array, Array]:
+            return matrices.share(values, matrices.positions(batch.kept), weighted[..., batch.span])
+
+        return matrices.total(self._mapped(share, weighted.shape[0]))
 
     def _potential(self, density: Array) -> tuple[Array, Array]:
         """Return the energy per volume, and its derivative by one spin's variables."""

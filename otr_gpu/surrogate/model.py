@@ -52,7 +52,8 @@ class Term(Protocol):
 
 @dataclass(frozen=True)
 class CheapBuilder:
-    """`spins` is 1 if the matrices and `terms` are those of generalized orbitals."""
+    """The channels together stand for `spins` copies of the AOs: 2 at each k-point, or 1 if the
+    matrices and `terms` are those of generalized orbitals."""
 
     core_hamiltonian: Array
     overlap: Array
@@ -108,7 +109,8 @@ class CheapBuild:
         old, new = determinant.factors_near(self.occupied, self.builder.overlap)
         moved = replace(self, occupied=old).advanced(new)
         # Columns that were added to match the two would otherwise pile up.
-        return replace(moved, occupied=determinant.occupied) if determinant.is_fractional else moved
+        pairs = zip(new, determinant.occupied, strict=True)
+        return replace(moved, occupied=[a if a.shape == b.shape else b for a, b in pairs])
 
     def advanced(self, occupied: Sequence[Array]) -> "CheapBuild":
         xp = namespace(self.fock)

@@ -5,10 +5,12 @@ matter. A pivoted Cholesky decomposition of that Gram matrix picks the least ali
 atom, given the points already chosen nearby: without them the fit is poor and ill-conditioned.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.spatial import distance
 
 from otr_gpu.device.arrays import (
     Array,
@@ -21,7 +23,7 @@ from otr_gpu.device.arrays import (
     to_host,
 )
 from otr_gpu.device.threads import serial_blas
-from otr_gpu.surrogate.provider import IntegralProvider, Quadrature
+from otr_gpu.surrogate.provider import Geometry, IntegralProvider, Quadrature
 
 NEIGHBOURS = 400
 CANDIDATES = 400  # per atom, at least
@@ -43,7 +45,7 @@ class Points:
 
 def pair_metric(overlap: Array, atomic_density: Array) -> Array:
     """Return `W`: mostly the free atoms' occupied orbitals, and a little of all others."""
-    regular = overlap + 0.01 * identity(overlap.shape[0], like=overlap)
+    regular = overlap + 0.01 * identity(overlap.shape[-1], like=overlap)
     return atomic_density / 2 + 0.1 * namespace(overlap).linalg.inv(regular)
 
 
@@ -51,10 +53,26 @@ def choose_points(
     host: IntegralProvider, quadrature: Quadrature, metric: Array, per_function: float
 ) -> Points:
     """Return at most so many points per basis function, and fewer if no other is new enough."""
-    most = int(per_function * metric.shape[0])
-    geometry, xp = host.geometry, namespace(metric)
-    root, positions = xp.linalg.cholesky(metric), geometry.positions
-    functions = np.bincount(geometry.shell_atoms, np.diff(geometry.shell_offsets), len(positions))
+    root, positions = namespace(metric).linalg.cholesky(metric), host.geometry.positions
+
+    def vectors_at(own: HostArray) -> Array:
+        return host.ao_values(to_device(quadrature.points[own], root), False)[0, ...].T @ root
+
+    most, distances = int(per_function * metric.shape[0]), distance.cdist(positions, positions)
+    order = pivoted_by_atom(host.geometry, quadrature, most, vectors_at, distances)
+    atoms = quadrature.atoms[order]
+    return Points(atoms, quadrature.points[order] - positions[atoms])
+
+
+def pivoted_by_atom(
+    geometry: Geometry,
+    quadrature: Quadrature,
+    most: int,
+    vectors_at: Callable[[HostArray], Array],
+    distances: HostArray,
+) -> HostArray:
+    """Return the indices of the chosen points. Two are alike by the product of their vectors."""
+    functions = np.bincount(geometry.shell_atoms, np.diff(geometry.shell_offsets), len(distances))
     chosen: dict[int, HostArray] = {}
     vectors: dict[int, Array] = {}
     waiting = functions.sum()
@@ -68,16 +86,14 @@ def choose_points(
         if not (room and own.size):
             continue
         own = own[_evenly(own.size, max(CANDIDATES, 4 * room))]
-        values = host.ao_values(to_device(quadrature.points[own], root), False)[0, ...].T @ root
+        xp = namespace(values := vectors_at(own))
         values /= (norms := xp.sqrt(row_dots(values, values)) + 1e-100)[:, None]
-        near = _nearest(vectors, np.linalg.norm(positions - positions[atom], axis=1))
+        near = _nearest(vectors, distances[atom])
         pivots = _pivots(values, norms, quadrature.weights[own], near)[:room]
         if pivots.size:
             chosen[atom], most = own[pivots], most - pivots.size
-            vectors[atom] = xp.take(values, indices_to_device(pivots, root), axis=0)
-    order = np.concatenate([chosen[atom] for atom in sorted(chosen)])
-    atoms = quadrature.atoms[order]
-    return Points(atoms, quadrature.points[order] - positions[atoms])
+            vectors[atom] = xp.take(values, indices_to_device(pivots, values), axis=0)
+    return np.concatenate([chosen[atom] for atom in sorted(chosen)])
 
 
 def _evenly(size: int, most: int) -> HostArray:

@@ -31,7 +31,7 @@ def assert_derivatives(point, step=1e-3):
     sizes = []
     for part in point.semicanonical.determinant.sets:
         pairs = np.outer(1 - part.occupations, part.occupations[: part.rotations.width])
-        sizes.append(part.rotations.from_panel(np.sqrt(pairs)[None])[0])
+        sizes.append(part.rotations.per_parameter(np.sqrt(pairs)[None])[0])
     vectors = np.stack([random_direction(point, seed) for seed in (2, 3)]) * np.concatenate(sizes)
     vectors = point.project(vectors / np.linalg.norm(vectors, axis=1)[:, None])
     curvatures = point.hessian_product(vectors) @ vectors.T

@@ -20,6 +20,8 @@ _MUTABLE_PARTS = (
     "_opt_gpu",
     "_opt_jengine",
     "_numint",
+    "rsjk",
+    "j_engine",
 )
 
 
@@ -29,7 +31,16 @@ def independent_copy(mf: Any, /) -> Any:
     for name in _MUTABLE_PARTS:
         if name in vars(duplicate):
             setattr(duplicate, name, _shallow_copy(getattr(duplicate, name)))
+    _separate_temporary_integrals(getattr(duplicate, "with_df", None))
     return duplicate
+
+
+def _separate_temporary_integrals(fitting: Any) -> None:
+    """A cell's fitted integrals go to a file, which a second build would overwrite or delete."""
+    shared = getattr(fitting, "_cderi_to_save", None)
+    if hasattr(shared, "name") and hasattr(fitting, "cell"):
+        fitting._cderi_to_save = lib.NamedTemporaryFile(dir=lib.param.TMPDIR)
+        fitting._cderi_to_save.still_read = shared  # it lasts as long as it is referred to
 
 
 def _shallow_copy(part: Any) -> Any:

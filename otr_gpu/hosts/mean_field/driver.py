@@ -16,11 +16,11 @@ from otr_gpu.hosts.mean_field.checking.overrides import require_consistency
 from otr_gpu.hosts.mean_field.checking.triplet import triplet_response_of
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.levels.planning import Planner
-from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_smeared, reference_of
+from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_periodic, reference_of
 from otr_gpu.hosts.mean_field.options import ScfOptions
 from otr_gpu.hosts.mean_field.outcome import Outcome
+from otr_gpu.hosts.mean_field.parts import planner_of, starter_of
 from otr_gpu.hosts.mean_field.starting.arguments import Arguments
-from otr_gpu.hosts.mean_field.starting.ensembles import EnsembleStarter
 from otr_gpu.hosts.mean_field.starting.moments import pattern_of
 from otr_gpu.hosts.mean_field.starting.sources import sources_of
 from otr_gpu.hosts.mean_field.starting.starter import Starter
@@ -36,7 +36,6 @@ from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.scf.search.problem import ScfProblem
 from otr_gpu.scf.search.proposals import Initial, WarmStart
 from otr_gpu.scf.search.varied import proposals_for
-from otr_gpu.scf.semicanonical import Metric
 from otr_gpu.scf.triplet import finds_spin_instability
 from otr_gpu.solver.results import Status
 from otr_gpu.solver.run import Run
@@ -64,19 +63,19 @@ def run_scf(mf: Any, arguments: Arguments, dump_chk: bool) -> ScfResult:
 def _optimize(mf: Any, options: ScfOptions, run: Run, arguments: Arguments) -> Outcome:
     """Optimize the present reference, and store the orbitals and energy on the mean field."""
     exact = ExactBuilder(mf, run.options.gradient_tol if run.options.max_iterations else None)
-    starter = (EnsembleStarter if is_smeared(mf) else Starter).of(exact)
+    starter = starter_of(exact)
     excitation = state = None
     if options.asks_for_state(mf):
         excitation, state = excitation_of(mf, starter, exact.overlap, arguments)
     initial = Initial([excitation.start]) if excitation else arguments.read(mf, starter)
     pattern = None
     if options.moments is not None:
-        pattern = pattern_of(mf, options.moments, exact.overlap)
-        initial = initial.with_pattern(pattern, starter.as_guess)
+        pattern = pattern_of(mf, options.moments, exact.layout)
+        initial = initial.with_pattern(pattern, starter.guess_of)
     require_consistency(exact, starter, initial, run.work["exact"])
     outcome.forget(mf)
     starter.always_complex = initial.is_complex
-    planner = Planner(exact, initial.is_complex, mf._reusable)
+    planner = planner_of(exact, initial.is_complex, mf._reusable)
     attempt = partial(_attempt, planner, starter, options, run, initial, excitation, pattern)
     if run.options.max_iterations:
         end = planner.run(run, attempt)
@@ -113,7 +112,7 @@ def _attempt(
     problem = ScfProblem(
         exact,
         surrogate,
-        Metric(exact.overlap, run.options.seed),
+        exact.metric(run.options.seed),
         starter.occupy,
         starter.points,
         exact.backend.is_out_of_memory,
@@ -131,7 +130,7 @@ def _attempt(
     else:
         sources = partial(sources_of, mf, starter, exact.overlap, not initial.orbitals)
         found = solve(problem, run, proposals_for(initial, starts, sources, problem, run))
-        minima = outcome.minima_of(mf, problem, found, starts)
+        minima = outcome.minima_of(exact, problem, found, starts)
         end = Outcome(
             cast(ScfPoint, found.point), found.best.status, found.best.verdict, minima=minima
         )
@@ -164,7 +163,7 @@ def _checked_externally(
     elif options.check_external:
         constraints = constraints_on(determinant)
         end = replace(end, checks=list(external_checks(run, point, constraints, exact, surrogate)))
-    elif options.check_spin and is_closed and not determinant.is_complex:
+    elif options.check_spin and is_closed and not (determinant.is_complex or is_periodic(mf)):
         response = triplet_response_of(mf)
         is_found = finds_spin_instability(run, point, response, surrogate) if response else None
         return replace(end, spin_unstable=is_found)

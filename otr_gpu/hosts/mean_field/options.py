@@ -10,9 +10,17 @@ from pyscf.lib import logger
 
 from otr_gpu.hosts.mean_field.checking.external import require_external_support
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
-from otr_gpu.hosts.mean_field.objects.traits import has_own_convergence_test, is_smeared
+from otr_gpu.hosts.mean_field.objects.traits import (
+    electron_total,
+    has_k_points,
+    has_own_convergence_test,
+    is_smeared,
+    k_point_count,
+    reference_of,
+)
 from otr_gpu.hosts.mean_field.progress import Progress
 from otr_gpu.hosts.mean_field.starting.moments import checked_moments
+from otr_gpu.scf.determinant import Reference
 from otr_gpu.scf.search.problem import convergence_test
 from otr_gpu.solver.options import Options
 
@@ -77,6 +85,14 @@ class ScfOptions:
             logger.warn(
                 mf, "PySCF's smearing leaves dispersion out of the energy, but not the forces"
             )
+        is_paired = has_k_points(mf) and reference_of(mf) is Reference.RESTRICTED
+        if is_paired and electron_total(mf) % 2 and mf.mu0 is None:
+            logger.warn(
+                mf,
+                "PySCF's restricted smearing rounds the %d electrons of all k-points up to an even "
+                "number, and so does this run; use an even number of k-points, or KUHF or KUKS",
+                electron_total(mf),
+            )
         if self.follow_external or self.check_external:
             require_external_support(mf)
 
@@ -91,6 +107,6 @@ class ScfOptions:
             "max_iterations": max(int(mf.max_cycle), 0),
             "convergence_test": progress.check_convergence
             if has_own_convergence_test(mf)
-            else convergence_test(mf.conv_tol, tolerance),
+            else convergence_test(k_point_count(mf) * mf.conv_tol, tolerance),
         }
         return Options.from_keywords({**defaults, **self.solver, "callback": progress})

@@ -7,15 +7,16 @@ from typing import Any, cast
 
 from pyscf.lib import logger
 
+from otr_gpu.device.arrays import Array
 from otr_gpu.hosts import report
-from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.checking.external import Check
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuild, ExactBuilder
-from otr_gpu.hosts.mean_field.objects import conventions
-from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_smeared
+from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_periodic, is_smeared
+from otr_gpu.hosts.mean_field.periodic.symmetry import symmetry_name
 from otr_gpu.hosts.mean_field.progress import save_checkpoint
 from otr_gpu.hosts.mean_field.starting.states import WantedState
 from otr_gpu.scf.constraints import without_irreps
+from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.external import GRID_ASYMMETRY
 from otr_gpu.scf.fock import FockBuild
 from otr_gpu.scf.point import ScfPoint
@@ -52,27 +53,28 @@ def forget(mf: Any) -> None:
         mf.entropy = mf.e_free = mf.e_zero = None
 
 
-def minima_of(mf: Any, problem: ScfProblem, found: Candidates, starts: int) -> tuple[Minimum, ...]:
+def minima_of(
+    exact: ExactBuilder, problem: ScfProblem, found: Candidates, starts: int
+) -> tuple[Minimum, ...]:
     """List where the `starts` ended, if there are several."""
     minima = []
     for end, origins in found.counts() if starts > 1 else ():
         count = sum(origin < starts for origin in origins)
         if end.status.is_converged and (count or end is found.best):
-            _, mo_coeff, mo_occ = conventions.canonical_orbitals(
-                backend_of(mf), problem.points.plain, end.determinant, end.fock, has_symmetry(mf)
-            )
+            _, mo_coeff, mo_occ = _canonical(exact, problem.points.plain, end.determinant, end.fock)
             verified = end.is_exact and end.status is Status.MINIMUM
-            minima.append(Minimum(end.energy, end.spin_square, verified, count, mo_coeff, mo_occ))
+            energy = end.energy / exact.layout.k_points
+            minima.append(Minimum(energy, end.spin_square, verified, count, mo_coeff, mo_occ))
     return tuple(sorted(minima, key=lambda minimum: minimum.energy))
 
 
 def store(mf: Any, exact: ExactBuilder, run: Run, end: Outcome, build: FockBuild) -> None:
     point, build = end.point, cast(ExactBuild, build)
-    mf.mo_energy, mf.mo_coeff, mf.mo_occ = conventions.canonical_orbitals(
-        exact.backend, type(point), point.determinant, build.fock, has_symmetry(mf)
+    mf.mo_energy, mf.mo_coeff, mf.mo_occ = _canonical(
+        exact, type(point), point.determinant, build.fock
     )
-    if is_smeared(mf):
-        mf.entropy = point.determinant.entropy  # from which energy_tot sets e_free and e_zero
+    if is_smeared(mf):  # from this, energy_tot sets e_free and e_zero
+        mf.entropy = point.determinant.entropy / exact.layout.k_points
     # The last build may have been a rejected step. This puts the right parts in scf_summary.
     mf.e_tot = mf.energy_tot(build.dm, exact.core_hamiltonian, build.veff).real - build.drift
     if build.drift:
@@ -100,7 +102,7 @@ def finish(mf: Any, run: Run, end: Outcome, followed: tuple[str, ...], dump_chk:
     mf._finalize()  # with symmetry it sorts the orbitals, to which the directions refer
     if end.state is not None:
         mf._state = end.state.after(mf)
-    moments, is_kept = None, None
+    moments, is_kept, layout = None, None, cast(ExactBuild, end.point.build).builder.layout
     if (pattern := end.pattern) is not None:
         moments = tuple(pattern.populations(end.point.determinant.density).tolist())
         is_kept = not (lost := pattern.lost_in(moments))
@@ -111,18 +113,32 @@ def finish(mf: Any, run: Run, end: Outcome, followed: tuple[str, ...], dump_chk:
         aufbau=is_aufbau(end.point.semicanonical),
         minima=end.minima,
         external={
-            check.constraint.value: check.for_user(mf, end.point.metric.overlap)
+            check.constraint.value: check.for_user(mf, layout)
             for check in end.checks
             if check.constraint
         },
         followed=followed,
         order=end.order,
         overlap=end.overlap,
-        scope=report.scope_of(end.point, mf.mol.groupname if has_symmetry(mf) else None),
+        scope=scope_of(mf, end.point),
         spin_unstable=end.spin_unstable,
         moments=moments,
         moments_kept=is_kept,
+        breaks_time_reversal=layout.breaks_time_reversal(end.point.determinant),
     )
+
+
+def scope_of(mf: Any, point: ScfPoint) -> str:
+    if is_periodic(mf):
+        return report.cell_scope_of(point, symmetry_name(mf))
+    return report.scope_of(point, mf.mol.groupname if has_symmetry(mf) else None)
+
+
+def _canonical(
+    exact: ExactBuilder, kind: type[ScfPoint], determinant: Determinant, fock: Array
+) -> tuple[Array, Array, Array]:
+    canonical = kind.canonical(determinant, fock)
+    return exact.layout.tagged_orbitals(*canonical, fock, has_symmetry(exact.mf))
 
 
 def _warn_of_forbidden_gradient(mf: Any, point: ScfPoint, gradient_tol: float) -> None:

@@ -11,8 +11,7 @@ from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.hosts import report
 from otr_gpu.hosts.mean_field.copies import has_temporary_checkpoint
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuild
-from otr_gpu.hosts.mean_field.objects import conventions
-from otr_gpu.hosts.mean_field.objects.traits import has_own_convergence_test
+from otr_gpu.hosts.mean_field.objects.traits import has_own_convergence_test, k_point_count
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration
@@ -31,13 +30,14 @@ class Progress:
         self._mf, self._callback, self._seeks_minimum = mf, callback, seeks_minimum
         # PySCF's temporary file goes with the process, so nobody could restart from it.
         self._saves = dump_chk and bool(mf.chkfile) and not has_temporary_checkpoint(mf)
+        self._cells = k_point_count(mf)
         self._cycles, self._lowest_energy = 0, math.inf
         self._last_dm: Any = None
         self._environment: dict[str, Any] | None = None
 
     def __call__(self, iteration: Iteration, point: Point) -> None:
         assert isinstance(point, ScfPoint)
-        logger.info(self._mf, "%s", report.table_row(iteration))
+        logger.info(self._mf, "%s", report.table_row(iteration, self._cells))
         self._cycles += iteration.level == "exact" and iteration.kind != "start"
         if iteration.accepted and iteration.level == "exact":
             self._accept(iteration, point)
@@ -58,7 +58,7 @@ class Progress:
             self._lowest_energy = point.value
             if self._saves:
                 orbitals = _orbitals_at(point)
-                save_checkpoint(mf, point.build.energy, *orbitals)
+                save_checkpoint(mf, point.build.energy / self._cells, *orbitals)
         is_watched = callable(mf.callback) or has_own_convergence_test(mf)
         is_cycle = iteration.kind != "start"
         self._environment = self._locals(iteration, point) if is_watched and is_cycle else None
@@ -76,17 +76,17 @@ class Progress:
             "mf": mf,
             "mol": mf.mol,
             "cycle": self._cycles - 1,
-            "e_tot": build.energy,
-            "last_hf_e": build.energy - (iteration.change or 0.0),
+            "e_tot": build.energy / self._cells,
+            "last_hf_e": (build.energy - (iteration.change or 0.0)) / self._cells,
             "mo_energy": mo_energy,
             "mo_coeff": mo_coeff,
             "mo_occ": mo_occ,
             "dm": build.dm,
             "dm_last": self._last_dm,
             "h1e": model.core_hamiltonian,
-            "s1e": model.overlap,
+            "s1e": model.layout.host_overlap,
             "vhf": build.veff,
-            "fock": conventions.fock_for_host(model.backend, reference, build.fock),
+            "fock": model.layout.fock_for_host(reference, build.fock),
             "norm_gorb": (iteration.gradient_norm or 0.0) / 2,
             "norm_ddm": float(namespace(change).linalg.vector_norm(change)),
             "conv_tol": mf.conv_tol,
@@ -95,7 +95,8 @@ class Progress:
 
 
 def _orbitals_at(point: ScfPoint) -> tuple[Array, Array, Array]:
-    return conventions.orbitals_at(*point.canonical(point.determinant, point.build.fock))
+    layout = cast(ExactBuild, point.build).builder.layout
+    return layout.orbitals_at(*point.canonical(point.determinant, point.build.fock))
 
 
 def save_checkpoint(mf: Any, e_tot: float, mo_energy: Any, mo_coeff: Any, mo_occ: Any) -> None:

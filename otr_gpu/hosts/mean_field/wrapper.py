@@ -15,8 +15,9 @@ from otr_gpu.hosts.mean_field.levels.screening import SCREENERS
 from otr_gpu.hosts.mean_field.objects import conversion
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
 from otr_gpu.hosts.mean_field.objects.refusals import require_supported, require_valid_settings
-from otr_gpu.hosts.mean_field.objects.traits import is_on_gpu
+from otr_gpu.hosts.mean_field.objects.traits import is_on_gpu, is_periodic
 from otr_gpu.hosts.mean_field.options import ScfOptions
+from otr_gpu.hosts.mean_field.periodic.refusals import require_cell_options
 from otr_gpu.hosts.mean_field.starting.arguments import Arguments
 from otr_gpu.hosts.mean_field.starting.states import WantedState
 from otr_gpu.hosts.mixin import TrustRegion
@@ -144,5 +145,7 @@ def wrap(mf: Any, options: Mapping[str, Any]) -> Any:
     require_supported(mf)
     wrapped = TrustRegionSCF._wrap(mf, options)
     ScfOptions.from_keywords(wrapped._trust_region_options)  # a mistake shows now, not at the run
+    if is_periodic(wrapped):
+        require_cell_options(wrapped._trust_region_options)
     copies.separate_temporary_checkpoint(wrapped)
     return wrapped

@@ -49,7 +49,7 @@ class Character:
         """The squared overlaps of corresponding orbitals."""
         xp, pairs = namespace(self.metric), (self.reference.occupied, determinant.occupied)
         matrices = [adjoint(old) @ self.metric @ new for old, new in zip(*pairs, strict=True)]
-        weights = [xp.linalg.eigvalsh(adjoint(m) @ m) for m in matrices if m.shape[0]]
+        weights = [xp.linalg.eigvalsh(adjoint(m) @ m) for m in matrices if min(m.shape)]
         return np.clip(np.concatenate(fetch(*weights)), 0, 1) if weights else np.ones(0)
 
 

@@ -85,7 +85,7 @@ class Candidate:
         soft = _SOFT_CURVATURE * self.determinant.weight
         is_soft = self.verdict is not None and self.verdict.lowest_eigenvalue < soft
         is_regular = self.is_convex and self.is_aufbau and not self.strays
-        return is_soft or self.determinant.has_irreps or not is_regular
+        return is_soft or self.determinant.has_other_fillings or not is_regular
 
 
 class Candidates:

@@ -1,7 +1,7 @@
 """The path that DIIS would take from a guess, with PySCF's defaults.
 
-Repeated diagonalization jumps over barriers and moves electrons between irreps, so it can reach a
-lower minimum than a descent does.
+Repeated diagonalization jumps over barriers and moves electrons between irreps or k-points, so
+it can reach a lower minimum than a descent does.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from otr_gpu.device.arrays import Array, fetch, namespace
+from otr_gpu.device.arrays import Array, fetch, namespace, padded
 from otr_gpu.device.complex import adjoint, single, split_parts
 from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.point import ScfPoint
@@ -27,7 +27,7 @@ def diis_path(
 ) -> Iterator[ScfPoint]:
     """Yield the Points from the guess's `fock` on. `evaluate` is also given the one before."""
     xp, determinant = namespace(metric.overlap), occupy(fock + metric.faint_tie_break)
-    orbitals = determinant.coefficients[0]
+    orbitals = padded(determinant.coefficients)
     is_open = determinant.reference is Reference.RESTRICTED_OPEN
     origin, changes, errors = None, list[Array](), list[Array]()
     point = None

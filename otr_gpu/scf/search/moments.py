@@ -3,7 +3,7 @@
 In the Loewdin basis, an atom's block of the total density has natural orbitals with occupations
 `n`. By Hund's rule each can carry a spin of `min(n, 2 - n)`, and their sum is the atom's moment.
 A guess keeps the total density and points each centre's moment up or down or, for generalized
-orbitals, in any direction of a plane.
+orbitals, in any direction of a plane. In a cell, an atom's block is the mean over the k-points.
 """
 
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _SPIN_X, _SPIN_Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 class SpinPattern:
     """The `moments` that are asked of the `sites`: their alpha minus beta electrons.
 
-    Densities are unrestricted ones, `(2, nao, nao)`.
+    Densities are unrestricted ones, with a matrix for each channel.
     """
 
     moments: Sequence[float]
@@ -38,8 +38,8 @@ class SpinPattern:
 
     def populations(self, density: Array) -> HostArray:
         """Return Mulliken's spin population of each site."""
-        spin = real(density[0, ...] - density[1, ...])
-        shares = to_host(namespace(spin).sum(spin * self.overlap, axis=1))
+        xp, (alpha, beta) = namespace(density), spins_of(density)
+        shares = to_host(xp.sum(xp.mean(real(alpha - beta), axis=0) * self.overlap, axis=1))
         return np.array([shares[site].sum() for site in self.sites])
 
     def lost_in(self, populations: ArrayLike) -> list[int]:
@@ -56,15 +56,15 @@ class SpinPattern:
 
     def imposed_on(self, density: Array) -> Array:
         """Return a guess with the same total density. An occupation may exceed one in it."""
-        total = to_host(real(density[0, ...] + density[1, ...]))
+        total = np.add(*spins_of(to_host(density)))
         root, inverse_root = _roots(to_host(self.overlap))
-        spin = np.zeros(total.shape)
+        spin, local = np.zeros(root.shape), total.real.mean(axis=0)
         for site, size in zip(self.sites, self.moments, strict=True):
             if size:
-                moment = _hund_moment(root[site] @ total @ root[:, site])
+                moment = _hund_moment(root[site] @ local @ root[:, site])
                 spin[site, site] = size * moment / max(np.trace(moment), _MAGNETIC_POPULATION)
         spin = inverse_root @ spin @ inverse_root
-        return to_device(np.stack([total + spin, total - spin]) / 2, like=density)
+        return to_device(np.concatenate([total + spin, total - spin]) / 2, like=density)
 
     def site_factors(self) -> list[tuple[float, Array]]:
         """Return each moment that is not zero, and `R` with Loewdin's population `tr(R^T D R)`."""
@@ -83,12 +83,13 @@ class Moments:
         is_generalized = determinant.reference is Reference.GENERALIZED
         if not (is_generalized or determinant.reference is Reference.UNRESTRICTED):
             return None
-        density = to_host(determinant.density).real
+        density = to_host(determinant.density)
+        density = density if determinant.k_points > 1 else density.real
         size = density.shape[-1] // (1 + is_generalized)
         if is_generalized:
             density = np.stack([density[0, :size, :size], density[0, size:, size:]])
         root, inverse_root = _roots(to_host(self._overlap)[:size, :size])
-        alpha, beta = root @ density @ root
+        alpha, beta = (root @ own.real.mean(axis=0) @ root for own in spins_of(density))
         centres = self._centres((alpha - beta).diagonal())
         moments = [_hund_moment((alpha + beta)[site, site]) for site in centres]
 
@@ -98,12 +99,12 @@ class Moments:
                 matrix[site, site] = weight * moment
             return inverse_root @ matrix @ inverse_root
 
-        total, like = density.sum(axis=0), determinant.coefficients[0]
+        total, like = np.add(*spins_of(density)), determinant.coefficients[0]
         if is_generalized:
             angles = random.uniform(0, 2 * np.pi, len(centres))
             spin = np.kron(_SPIN_Z, spin_density(np.cos(angles)))
             spin += np.kron(_SPIN_X, spin_density(np.sin(angles)))
-            return to_device((np.kron(np.eye(2), total) + spin)[None] / 2, like)
+            return to_device((np.kron(np.eye(2), total[0]) + spin)[None] / 2, like)
         populations = np.array([np.trace((alpha - beta)[site, site]) for site in centres])
         sizes = np.array([np.trace(moment) for moment in moments])
         if (np.abs(populations) > _HIGH_SPIN * sizes).all():
@@ -112,7 +113,7 @@ class Moments:
         if signs is None:
             return None
         spin = spin_density(signs)
-        return to_device(np.stack([total + spin, total - spin]) / 2, like)
+        return to_device(np.concatenate([total + spin, total - spin]) / 2, like)
 
     def _centres(self, populations: HostArray) -> list[slice]:
         """Metals and atoms with spin. Where fewer than two are, any atom may be one."""
@@ -133,6 +134,12 @@ class Moments:
     def _use(self, signs: HostArray) -> None:
         """If the opposite arrangement suits the spin as well, it is the same state or its image."""
         self._used |= {tuple(signs), tuple(-signs)}
+
+
+def spins_of(matrices: Array) -> tuple[Array, Array]:
+    """Cut unrestricted channels into the alpha and the beta ones of all k-points."""
+    half = matrices.shape[0] // 2
+    return matrices[:half, ...], matrices[half:, ...]
 
 
 def _hund_moment(block: HostArray) -> HostArray:

@@ -39,7 +39,7 @@ class ScfProblem:
     States that have the `pattern` of local spins rank before all others, however low those are.
 
     The search reaches orbitals only through their Determinant and the `points`, so it does not
-    depend on the number of orbital sets, or on their overlaps and weights.
+    depend on the number of orbital sets.
     """
 
     exact: FockBuilder

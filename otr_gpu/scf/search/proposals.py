@@ -147,7 +147,7 @@ class Resumed(Initial):
 
 
 def from_guess(guess: Guess, problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Start]:
-    """Descend, and follow DIIS, which jumps over barriers and between irreps.
+    """Descend, and follow DIIS, which jumps over barriers and between irreps or k-points.
 
     The cheaper of the two comes first. The other follows if there are signs of several minima.
     """
@@ -247,7 +247,7 @@ def _refilled(problem: ScfProblem, run: Run, found: Candidates) -> Iterator[Star
         (c for c in found.ranked if all(c.determinant is not d for d in refilled)), None
     ):
         refilled.append(end.determinant)
-        if end.is_aufbau and not end.determinant.has_irreps:
+        if end.is_aufbau and not end.determinant.has_other_fillings:
             continue
         start = problem.occupy(end.fock + problem.metric.faint_tie_break)
         is_new = not any(is_same_density(start, other, problem.metric) for other in tried)

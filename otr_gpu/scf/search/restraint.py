@@ -15,6 +15,7 @@ from otr_gpu.scf.fock import FockBuild, Response
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.search.candidates import Candidates
 from otr_gpu.scf.search.descents import Start
+from otr_gpu.scf.search.moments import spins_of
 from otr_gpu.scf.search.problem import ScfProblem
 from otr_gpu.scf.search.proposals import Proposal
 from otr_gpu.solver.descent import Descent
@@ -75,12 +76,13 @@ class RestrainedBuild:
     def of(
         cls, free: FockBuild, determinant: Determinant, centres: Sequence[tuple[float, Array]]
     ) -> "RestrainedBuild":
-        xp, density = namespace(free.fock), determinant.density
-        spin, energy, fock = density[0, ...] - density[1, ...], free.energy, free.fock
+        xp, (alpha, beta) = namespace(free.fock), spins_of(determinant.density)
+        spin, energy, fock = xp.mean(alpha - beta, axis=0), free.energy, free.fock
         for asked, factor in centres:
             excess = float(fetch(xp.sum(overlaps(factor, spin @ factor)))[0]) - asked
-            field = _STIFFNESS * excess * (factor @ factor.T)
-            energy, fock = energy + _STIFFNESS * excess**2 / 2, fock + xp.stack([field, -field])
+            field = xp.broadcast_to(_STIFFNESS * excess * (factor @ factor.T), alpha.shape)
+            energy += determinant.k_points * _STIFFNESS * excess**2 / 2
+            fock = fock + xp.concat([field, -field])
         return cls(free, centres, energy, fock)
 
     def moved(self, determinant: Determinant) -> "RestrainedBuild":
@@ -93,16 +95,21 @@ class RestrainedBuild:
             determinant.occupied,
         )
 
-        def respond(factors: Sequence[Array]) -> list[Array]:
-            alpha, beta = free(factors)
+        signs = [1.0] * determinant.k_points + [-1.0] * determinant.k_points
+
+        def respond(factors: Sequence[Array]) -> Sequence[Array]:
+            results = free(factors)
             for _, factor in self.centres:
-                own = [factor @ (factor.T @ part) for part in occupied]
-                up, down = (
+                own = [
+                    sign * (factor @ (factor.T @ c))
+                    for sign, c in zip(signs, occupied, strict=True)
+                ]
+                change = sum(
                     xp.sum(overlaps(left, right), axis=(1, 2), keepdims=True)
                     for left, right in zip(factors, own, strict=True)
                 )
-                field = 2 * _STIFFNESS * (up - down)
-                alpha, beta = alpha + field * own[0], beta - field * own[1]
-            return [alpha, beta]
+                field = 2 * _STIFFNESS / determinant.k_points * change
+                results = [part + field * right for part, right in zip(results, own, strict=True)]
+            return results
 
         return respond

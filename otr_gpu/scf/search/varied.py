@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otr_gpu.device.arrays import Array, HostArray, to_device, to_host
+from otr_gpu.device.arrays import Array, HostArray, namespace, to_device, to_host
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.search.candidates import Candidates
 from otr_gpu.scf.search.descents import Start
@@ -84,6 +84,7 @@ class VariedStarts:
             if problem.surrogate is None or not problem.surrogate.complete:
                 yield from rivals(along_diis(fock, problem, run, found), problem, run, found)
         else:
+            start = problem.nearest_to(start.density) if problem.metric.symmetry else start
             yield Start(problem.cheap_point(run, start, found.point))
 
     def _other_guess(self, determinant: Determinant, fock: Array) -> Guess | None:
@@ -93,14 +94,17 @@ class VariedStarts:
         return Guess(self._pattern.imposed_on(guess.density))
 
     def _swap(self, determinant: Determinant, fock: Array) -> Determinant | None:
-        """Exchange the occupations of one or two pairs of frontier orbitals."""
+        """Exchange the occupations of one or two pairs of frontier orbitals, at any k-points."""
         determinant, energies = canonicalize(determinant, fock)
-        levels = [to_host(values) for values in energies]
+        levels = [to_host(namespace(own[0]).concat(own)) for own in determinant.by_spin(energies)]
+        present = determinant.by_spin([part.occupations for part in determinant.sets])
+        edges = np.cumsum([len(part.occupations) for part in determinant.sets])[:-1]
         for _ in range(_DRAWS):
-            fillings = [part.occupations.copy() for part in determinant.sets]
+            spins = [np.concatenate(own) for own in present]
             for _ in range(self._random.integers(1, 3)):
-                number = int(self._random.integers(len(fillings)))
-                self._swap_one(fillings[number], levels[number])
+                number = int(self._random.integers(len(spins)))
+                self._swap_one(spins[number], levels[number])
+            fillings = np.split(np.concatenate(spins), edges)
             swapped = determinant.refilled(fillings, [part.irreps for part in determinant.sets])
             pairs = zip(fillings, determinant.sets, strict=True)
             is_new = any((filled != part.occupations).any() for filled, part in pairs)

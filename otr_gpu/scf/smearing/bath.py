@@ -29,6 +29,7 @@ class Bath:
     width: float
     distribution: Distribution
     reservoirs: tuple[Reservoir, ...]
+    k_points: int = 1
 
     @cached_property
     def edge(self) -> float:

@@ -13,6 +13,7 @@ from typing import cast
 import numpy as np
 
 from otr_gpu.device.arrays import Array, HostArray, at_least, identity, namespace, to_device
+from otr_gpu.device.complex import overlaps, real
 from otr_gpu.orbitals.rotations import Rotations
 from otr_gpu.scf.point import Blocks
 from otr_gpu.scf.semicanonical import Semicanonical
@@ -47,13 +48,14 @@ def coordinates(
 ) -> Coordinates:
     """`wanted` has the levels of the Fock matrix's diagonal."""
     ensemble, fock = cast(Ensemble, semicanonical.determinant), semicanonical.focks[number]
-    xp, bath, spin = namespace(fock), ensemble.bath, ensemble.channels[number]
+    xp, bath, spin = namespace(fock), ensemble.bath, ensemble.sets[number].channels[0]
+    like = spin.occupied
     own, full, count = ensemble.levels[number], spin.full, spin.count
     # The level of a full or an empty orbital cancels, so it may be the one that it would have.
     outside = np.copysign(np.maximum(np.sign(own) * wanted, bath.edge), own)
-    levels, unit = np.where(np.isfinite(own), own, outside), identity(len(own), like=fock)
-    residual = fock - unit * to_device(potential + bath.width * levels, like=fock)
-    filled, holes = spin.occupied, to_device(bath.occupations(-own), like=fock)
+    levels, unit = np.where(np.isfinite(own), own, outside), identity(len(own), like)
+    residual = fock - unit * to_device(potential + bath.width * levels, like)
+    filled, holes = spin.occupied, to_device(bath.occupations(-own), like)
     right, left = xp.sqrt(filled[:count]), xp.sqrt(holes[full:])
     slopes = 2 * left[:, None] * residual[full:, :count] * right
     blocks = Blocks(
@@ -64,22 +66,24 @@ def coordinates(
 
     forward, backward = holes[:, None] * filled[:count], filled[:, None] * holes[:count]
     rates = forward + backward + _TINY  # the square of k
-    of_holes, of_filled = (part * xp.linalg.diagonal(residual) for part in (holes, filled))
+    of_holes, of_filled = (part * real(xp.linalg.diagonal(residual)) for part in (holes, filled))
     bend = forward * (of_holes[:, None] - of_filled[:count])
     bend += backward * (of_holes[:count] - of_filled[:, None])
-    stiffness = _entropy_curvature(bath, levels, count, like=fock)
+    stiffness = _entropy_curvature(bath, levels, count, like)
     diagonal = stiffness + 2 * bend / rates
     scales = xp.maximum(stiffness, diagonal) / _VALENCE_CURVATURE
-    scales = xp.maximum(scales, xp.sqrt(xp.sum(slopes**2)) / _FAR_GRADIENT)
+    scales = xp.maximum(scales, xp.sqrt(xp.sum(overlaps(slopes, slopes))) / _FAR_GRADIENT)
     is_angle = (scales > 1) | (diagonal < stiffness / 4)  # the second is nearly concave
     scales = xp.maximum(xp.where(is_angle, xp.ones_like(scales), scales), rates)
     diagonal += 4 * _SELF_REPULSION * xp.minimum(forward, backward)
 
     pairs = ensemble.sets[number].rotations
-    amplitudes = xp.sqrt(forward / rates / scales) * diagonal_weights(pairs, fock)
-    panels = [stiffness / scales, diagonal / scales, xp.sqrt(rates / scales) * unit[:, :count]]
-    packed = pairs.from_panel(xp.stack(panels))
-    return Coordinates(blocks, amplitudes[full:, :], slopes, *(packed[row, :] for row in range(3)))
+    amplitudes = xp.sqrt(forward / rates / scales) * diagonal_weights(pairs, like)
+    packed = pairs.per_parameter(xp.stack([stiffness / scales, diagonal / scales]))
+    charges = pairs.from_panel((xp.sqrt(rates / scales) * unit[:, :count])[None, ...])
+    return Coordinates(
+        blocks, amplitudes[full:, :], slopes, packed[0, :], packed[1, :], charges[0, :]
+    )
 
 
 def diagonal_weights(pairs: Rotations, like: Array) -> Array:

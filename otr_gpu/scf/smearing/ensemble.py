@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from otr_gpu.device.arrays import Array, HostArray, columns_of, namespace, to_device, to_host, zeros
-from otr_gpu.orbitals.rotations import Rotations
-from otr_gpu.scf.determinant import Channel, Determinant, Filling, OrbitalSet, Reference, aligned
+from otr_gpu.device.arrays import Array, HostArray, columns_of, namespace, to_device, to_host
+from otr_gpu.device.complex import is_complex, real
+from otr_gpu.orbitals.rotations import ComplexRotations, Rotations
+from otr_gpu.scf.determinant import Channel, Determinant, Filling, OrbitalSet, Reference
 from otr_gpu.scf.smearing.bath import Bath
 
 
 @dataclass(frozen=True)
 class Ensemble(Determinant):
-    """Real orbitals of a restricted or an unrestricted reference, sorted by rising `levels`.
+    """Orbitals of a restricted or an unrestricted reference, sorted by rising `levels`.
 
     A full or an empty orbital has an infinite level.
     """
@@ -38,12 +39,12 @@ class Ensemble(Determinant):
             own, labels = levels[number][order], irreps[number][order]
             filled = bath.occupations(own)
             count, full = int(np.sum(own < np.inf)), int(np.sum(own == -np.inf))
-            channel = Channel(number, count, to_device(filled, like=orbitals), full)
-            pairs = _pairs(channel, labels, near)
+            channel = Channel(number, count, to_device(filled, like=real(orbitals)), full)
+            pairs = _pairs(channel, labels, near, is_complex(orbitals))
             sets.append(OrbitalSet(filled, labels, (channel,), pairs))
             ordered.append(columns_of(orbitals, order))
             rising.append(own)
-        reference = Reference.RESTRICTED if len(sets) == 1 else Reference.UNRESTRICTED
+        reference = Reference.RESTRICTED if len(sets) == bath.k_points else Reference.UNRESTRICTED
         return cls(reference, tuple(sets), tuple(ordered), bath, tuple(rising))
 
     @classmethod
@@ -65,16 +66,12 @@ class Ensemble(Determinant):
 
     @property
     def occupied(self) -> list[Array]:
-        """Each orbital times the root of its occupation, so that the density is still `C C^T`."""
+        """Each orbital times the root of its occupation, so that the density is still `C C^H`."""
         xp = namespace(self.coefficients[0])
         return [
             orbitals[:, : spin.count] * xp.sqrt(spin.occupied[: spin.count])
             for orbitals, spin in zip(self.coefficients, self.channels, strict=True)
         ]
-
-    @property
-    def channels(self) -> list[Channel]:
-        return [part.channels[0] for part in self.sets]
 
     @property
     def irreps(self) -> list[HostArray]:
@@ -87,6 +84,10 @@ class Ensemble(Determinant):
 
     @property
     def has_irreps(self) -> bool:
+        return False
+
+    @property
+    def has_other_fillings(self) -> bool:
         return False
 
     @property
@@ -103,10 +104,6 @@ class Ensemble(Determinant):
         )
         return -self.bath.width * self.entropy - self.weight * taken
 
-    def factors_near(self, old: Sequence[Array], overlap: Array) -> tuple[list[Array], list[Array]]:
-        pairs = [_matched(*pair, overlap) for pair in zip(old, self.occupied, strict=True)]
-        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-
     def at_width(self, width: float) -> "Ensemble":
         """Return the same density in another bath."""
         return replace(self, bath=replace(self.bath, width=width))
@@ -117,7 +114,9 @@ class Ensemble(Determinant):
         return Determinant.from_orbitals(self.reference, self.coefficients, filled, self.irreps)
 
 
-def _pairs(channel: Channel, irreps: HostArray, near: Sequence[OrbitalSet]) -> Rotations:
+def _pairs(
+    channel: Channel, irreps: HostArray, near: Sequence[OrbitalSet], has_phases: bool
+) -> Rotations:
     """Their index maps are large, and most steps leave them as they are."""
     for part in near:
         same_counts = (part.channels[0].count, part.channels[0].full) == (
@@ -128,26 +127,8 @@ def _pairs(channel: Channel, irreps: HostArray, near: Sequence[OrbitalSet]) -> R
             return part.rotations
     has_holes = np.arange(len(irreps)) >= channel.full
     allowed = has_holes[:, None] & (irreps[:, None] == irreps[: channel.count])
-    return Rotations(allowed, channel.occupied, width=channel.count, with_diagonal=True)
-
-
-def _matched(old: Array, new: Array, overlap: Array) -> tuple[Array, Array]:
-    """Return factors of the same two densities that are as wide, and as close, as can be.
-
-    An ensemble's differ in number and in norm, which QR can align only along the principal axes of
-    their overlap. That is the polar decomposition, without the SVD that is slow on a GPU.
-    """
-    xp, width = namespace(old), max(old.shape[1], new.shape[1])
-    old, new = (
-        xp.concat([part, zeros((part.shape[0], width - part.shape[1]), like=part)], axis=1)
-        for part in (old, new)
-    )
-    if not width:
-        return old, new
-    duals = overlap @ old
-    across = new.T @ duals
-    axes = xp.linalg.eigh(-(across.T @ across))[1]
-    return old, aligned(new, duals @ axes) @ axes.T
+    kind = ComplexRotations if has_phases else Rotations
+    return kind(allowed, channel.occupied, width=channel.count, with_diagonal=True)
 
 
 def eigenvectors_by_irrep(
@@ -163,5 +144,5 @@ def eigenvectors_by_irrep(
 
 
 def block_of(matrix: Array, members: HostArray) -> Array:
-    """Return some rows and columns of a symmetric matrix."""
-    return columns_of(columns_of(matrix, members).T, members)
+    """Return some rows and columns of a matrix."""
+    return columns_of(columns_of(matrix, members).T, members).T

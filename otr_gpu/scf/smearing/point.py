@@ -17,7 +17,7 @@ The entropy takes the levels `h` and the chemical potential off the Fock matrix,
 diagonal curvature `2 k^2 (h_p - h_q) / (n_q - n_p)`. That stays finite near 0 and 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -27,9 +27,10 @@ from otr_gpu.device.arrays import (
     Array,
     at_least,
     namespace,
-    transposed,
     zeros,
 )
+from otr_gpu.device.complex import adjoint, real
+from otr_gpu.orbitals.rotations import Rotations
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.point import Blocks, ScfPoint
 from otr_gpu.scf.semicanonical import Semicanonical
@@ -44,6 +45,7 @@ class EnsemblePoint(ScfPoint):
     """An Ensemble with its Fock build. Steps keep the electrons of each reservoir."""
 
     canonical = staticmethod(with_canonical_tails)
+    _parity = 1
 
     @property
     def semicanonical(self) -> Semicanonical:
@@ -67,40 +69,40 @@ class EnsemblePoint(ScfPoint):
         energy = self._parameters(self._curvatures(self._excitations(vectors)))
         return self.project(energy + self.determinant.weight * stiffness * vectors)
 
-    def project(self, vectors: Array) -> Array:
-        for normal in self._normals:
-            normal = self._xp.astype(normal, vectors.dtype, copy=False)
-            vectors = vectors - (vectors @ normal)[:, None] * normal
-        return vectors
+    @property
+    def project(self) -> Callable[[Array], Array]:
+        return self._projected
 
     def displaced(self, step: Array) -> Determinant:
         ensemble, xp, densities = self._ensemble, self._xp, []
-        for number, excitations in enumerate(self._excitations(self.project(step[None, :]))):
-            spin, turns = ensemble.channels[number], excitations[0, ...]
+        for number, excitations in enumerate(self._excitations(self._allowed_step(step))):
+            spin, turns = ensemble.sets[number].channels[0], excitations[0, ...]
             factors = zeros((spin.occupied.shape[0], spin.count), like=turns)
             if spin.count:
-                squares, axes = xp.linalg.eigh(turns.T @ turns)
+                squares, axes = xp.linalg.eigh(adjoint(turns) @ turns)
                 angles = xp.sqrt(at_least(squares, _TINY))
                 factors[: spin.count, :] = xp.sqrt(spin.occupied[: spin.count, None]) * axes
                 factors *= xp.cos(angles)
                 holes = xp.sqrt(1 - spin.occupied[spin.full :, None])
                 factors[spin.full :, :] += holes * (turns @ axes) * (xp.sin(angles) / angles)
-            densities.append(factors @ factors.T)
+            densities.append(factors @ adjoint(factors))
         return Ensemble.of_densities(
             ensemble.bath, ensemble.coefficients, densities, ensemble.irreps, ensemble.sets
         )
 
-    def transport_from(self, vectors: Array, there: Determinant) -> Array:
-        """Parameters turn with the orbitals as the elements of a symmetric matrix do."""
-        here, pieces = self._ensemble, []
-        for number, parameters in enumerate(self._split(vectors, there)):
-            overlap = there.coefficients[number].T @ self.metric.overlap @ here.coefficients[number]
-            pairs, old = here.sets[number].rotations, there.sets[number].rotations
-            lower = overlap.T @ (old.lower_panel(parameters) * diagonal_weights(old, overlap))
-            upper = overlap[: old.width, :]
-            panel = lower @ upper[:, : pairs.width] + transposed(lower[:, : pairs.width, :] @ upper)
-            pieces.append(pairs.from_panel(panel * diagonal_weights(pairs, overlap)))
-        return self._xp.concat(pieces, axis=1)
+    def _projected(self, vectors: Array) -> Array:
+        vectors = super()._projected(vectors)
+        for normal in self._normals:
+            normal = self._xp.astype(normal, vectors.dtype, copy=False)
+            vectors = vectors - (vectors @ normal)[:, None] * normal
+        return vectors
+
+    def _panel(self, rotations: Rotations, parameters: Array) -> Array:
+        return rotations.lower_panel(parameters) * diagonal_weights(rotations, parameters)
+
+    def _parameters_of(self, rotations: Rotations, left: Array, right: Array) -> Array:
+        weights = rotations.per_parameter(diagonal_weights(rotations, real(right))[None, ...])
+        return super()._parameters_of(rotations, left, right) * weights
 
     @property
     def _ensemble(self) -> Ensemble:
@@ -133,21 +135,22 @@ class EnsemblePoint(ScfPoint):
         ensemble, results = self._ensemble, []
         for number, parameters in enumerate(self._split(vectors, ensemble)):
             panel = _symmetrized(ensemble.sets[number].rotations.lower_panel(parameters))
-            results.append(panel[:, ensemble.channels[number].full :, :])
+            results.append(panel[:, ensemble.sets[number].channels[0].full :, :])
         return [panel * part.amplitudes for panel, part in zip(results, self._parts, strict=True)]
 
     def _parameters(self, derivatives: Sequence[Array]) -> Array:
         """The transpose of `_excitations`, times the electrons of an orbital."""
         ensemble, xp, pieces = self._ensemble, self._xp, []
         for number, (block, part) in enumerate(zip(derivatives, self._parts, strict=True)):
-            above = zeros((block.shape[0], ensemble.channels[number].full, block.shape[2]), block)
+            full = ensemble.sets[number].channels[0].full
+            above = zeros((block.shape[0], full, block.shape[2]), like=block)
             panel = _symmetrized(xp.concat([above, block * part.amplitudes], axis=1))
             pieces.append(ensemble.sets[number].rotations.from_panel(panel))
         return ensemble.weight * xp.concat(pieces, axis=1)
 
 
 def _symmetrized(panels: Array) -> Array:
-    """Add to the square top of each panel its transpose."""
+    """Add to the square top of each panel its adjoint."""
     xp, width = namespace(panels), panels.shape[2]
     top = panels[:, :width, :]
-    return xp.concat([top + transposed(top), panels[:, width:, :]], axis=1)
+    return xp.concat([top + adjoint(top), panels[:, width:, :]], axis=1)

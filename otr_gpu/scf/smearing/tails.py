@@ -21,6 +21,7 @@ from otr_gpu.device.arrays import (
     to_device,
     to_host,
 )
+from otr_gpu.device.complex import adjoint, real
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.semicanonical import Metric, Semicanonical, as_semicanonical, semicanonicalize
 from otr_gpu.scf.smearing.bath import Bath
@@ -48,7 +49,7 @@ def with_seeded_tails(ensemble: Ensemble, fock: Array, metric: Metric) -> Semica
 def wanted_levels(semicanonical: Semicanonical) -> tuple[list[HostArray], list[float]]:
     """Return the levels of the Fock matrices' diagonals, and each set's chemical potential."""
     ensemble, xp = cast(Ensemble, semicanonical.determinant), namespace(semicanonical.focks[0])
-    energies = fetch(*(xp.linalg.diagonal(fock) for fock in semicanonical.focks))
+    energies = fetch(*(real(xp.linalg.diagonal(fock)) for fock in semicanonical.focks))
     potentials = ensemble.bath.potentials(ensemble.levels, energies)
     pairs = zip(energies, potentials, strict=True)
     return [(own - potential) / ensemble.bath.width for own, potential in pairs], potentials
@@ -58,7 +59,7 @@ def with_canonical_tails(determinant: Determinant, fock: Array) -> tuple[Determi
     """Return orbitals for the user, and their energies. The density moves less than its error."""
     ensemble, xp, coefficients, energies = cast(Ensemble, determinant), namespace(fock), [], []
     for number, matrix in enumerate(as_semicanonical(ensemble, fock).focks):
-        orbitals, values = ensemble.coefficients[number], xp.linalg.diagonal(matrix)
+        orbitals, values = ensemble.coefficients[number], real(xp.linalg.diagonal(matrix))
         pieces, places = [orbitals], np.arange(orbitals.shape[1])
         values = to_host(values).copy()
         for _, members in _tails(ensemble, number):
@@ -67,7 +68,7 @@ def with_canonical_tails(determinant: Determinant, fock: Array) -> tuple[Determi
             places[members] = sum(piece.shape[1] for piece in pieces) + np.arange(len(members))
             pieces.append(columns_of(orbitals, members) @ unitary)
         coefficients.append(columns_of(xp.concat(pieces, axis=1), places))
-        energies.append(to_device(values, like=orbitals))
+        energies.append(to_device(values, like=real(orbitals)))
     return replace(ensemble, coefficients=tuple(coefficients)), energies
 
 
@@ -107,7 +108,7 @@ def _seeded(semicanonical: Semicanonical) -> Ensemble | None:
             if excess.max() <= slack / 4:
                 continue
             matrix = unit * to_device(held, like=fock)
-            matrix -= (vectors * to_device(excess, like=fock)) @ vectors.T
+            matrix -= (vectors * to_device(excess, like=fock)) @ adjoint(vectors)
             one_irrep = np.zeros(len(members), int)
             lowered, new, _ = eigenvectors_by_irrep(
                 matrix, columns_of(orbitals, members), one_irrep

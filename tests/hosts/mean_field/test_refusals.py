@@ -8,13 +8,13 @@ from tests.molecules import mean_field
 
 
 def periodic(_):
-    return pbc_gto.M(atom="He 0 0 0", a=4 * np.eye(3), basis="sto-3g", verbose=0).RHF()
+    return pbc_gto.M(atom="He 0 0 0", a=4 * np.eye(3), basis="sto-3g", verbose=0).GHF()
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (periodic, "periodic"),
+        (periodic, "periodic GHF"),
         (lambda mol: sgx.sgx_fit(mol.RHF()), "seminumerical"),
         (lambda mol: mol.DHF(), "four-component"),
         (lambda mol: solvent.PCM(mol.GHF()), "solvents do not work with GHF"),

@@ -190,6 +190,17 @@ def test_a_smearing_without_a_meaning_is_named(reference, settings, error, messa
         trust_region(mean_field(reference, symmetry=True).smearing(0.1).set(**settings))
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_complex_orbitals_come_back_to_the_real_minimum(form, offer):
+    offer(form)
+    plain = mean_field("UKS", "pbe0").smearing(0.1).run(**TIGHT)
+    noise = 0.01j * np.random.default_rng(0).standard_normal(plain.mo_coeff.shape)
+    mf = trust_region(plain).run(plain.mo_coeff + noise, plain.mo_occ)
+    assert "complex" in mf.result.scope
+    assert mf.result.stable
+    assert mf.e_free == pytest.approx(plain.e_free, abs=2e-7)
+
+
 def test_what_needs_a_determinant_is_refused():
     mf = mean_field("RHF", basis="sto-3g").smearing(0.1).run()
     for options in ({"starts": 2}, {"follow_external": True}):
@@ -197,7 +208,5 @@ def test_what_needs_a_determinant_is_refused():
             trust_region(mf, **options).run()
     with pytest.raises(NotImplementedError, match="its result has the verdict"):
         audit(mf)
-    with pytest.raises(NotImplementedError, match="complex"):
-        trust_region(mf).run(mf.make_rdm1() + 0j)
-    with pytest.raises(ValueError, match="hold the molecule's electrons"):
+    with pytest.raises(ValueError, match="hold the system's electrons"):
         trust_region(mf).run(mf.mo_coeff, 0.9 * mf.mo_occ)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from otr_gpu.device.arrays import Array, namespace
+from otr_gpu.device.arrays import Array, HostArray, namespace
 from otr_gpu.device.complex import adjoint
 from otr_gpu.device.memory import within_allocation
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, has_kernel
@@ -63,6 +63,11 @@ class Backend:
                 ranged = {"omega": kernel} if kernel else {}
                 result += share * self.array(mf.get_k(mf.mol, densities, 0, **ranged))
         return result
+
+    def bloch_values(self, cell: Any, points: HostArray, k_points: HostArray, order: int) -> Array:
+        """Return `(k-points, components, points, AOs)`, without the second axis for `order` 0."""
+        name = cell._add_suffix("GTOval") + "_deriv1" * order
+        return np.asarray(cell.pbc_eval_gto(name, points, kpts=k_points))
 
     def has_linear_part(self, mf: Any) -> bool:
         """Whether the energy has `tr(D G) / 2`, with the `linear_part` G."""

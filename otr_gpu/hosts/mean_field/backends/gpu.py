@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from otr_gpu.device.arrays import Array, namespace
+from otr_gpu.device.arrays import Array, HostArray, namespace
 from otr_gpu.device.complex import is_complex
 from otr_gpu.device.precision import full_precision
 from otr_gpu.hosts.mean_field.backends import internals
@@ -61,6 +61,11 @@ class GpuBackend(Backend):
         right = xp.broadcast_to(determinant.occupied[0], left.shape)
         both = xp.concat([left, right], axis=2), xp.concat([right, left], axis=2).conj()
         return internals.with_factors(super().trial_densities(factors, determinant), both)
+
+    def bloch_values(self, cell: Any, points: HostArray, k_points: HostArray, order: int) -> Array:
+        from gpu4pyscf.pbc.dft import numint
+
+        return self.array(numint.eval_ao_kpts(cell, points, k_points, order))
 
     def has_linear_part(self, mf: Any) -> bool:
         # Without exchange, gpu4pyscf updates the Coulomb energy by a formula of its own.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from otr_gpu.device.arrays import Array, fetch
+from otr_gpu.device.arrays import fetch
 from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.checking.external import (
     Check,
@@ -16,17 +16,18 @@ from otr_gpu.hosts.mean_field.checking.external import (
 from otr_gpu.hosts.mean_field.checking.overrides import require_consistency
 from otr_gpu.hosts.mean_field.copies import independent_copy
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
-from otr_gpu.hosts.mean_field.levels.planning import Planner
+from otr_gpu.hosts.mean_field.objects.layout import Layout
 from otr_gpu.hosts.mean_field.objects.refusals import require_known_energy, require_valid_settings
-from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_smeared
-from otr_gpu.hosts.mean_field.starting.starter import Starter
+from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_periodic, is_smeared
+from otr_gpu.hosts.mean_field.outcome import scope_of
+from otr_gpu.hosts.mean_field.parts import planner_of, starter_of
 from otr_gpu.scf.constraints import Constraint, constraints_on
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.fock import Surrogate
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.results import Audit
 from otr_gpu.scf.search.proposals import Initial
-from otr_gpu.scf.semicanonical import Metric, is_aufbau
+from otr_gpu.scf.semicanonical import is_aufbau
 from otr_gpu.scf.two_level import DETERMINANT_POINTS, ExactScfPoint, Levels
 from otr_gpu.solver.expansion import Expansion
 from otr_gpu.solver.options import Options
@@ -39,26 +40,30 @@ _LAST_CYCLE_SLACK = 3
 _GRADIENT_BOUNDS = (1e-4, 1e-3)
 
 
-def audit(mf: Any, external: bool = True, **options: Any) -> Audit:
-    if external not in (True, False):
+def audit(mf: Any, external: bool | None = None, **options: Any) -> Audit:
+    if external not in (True, False, None):
         raise ValueError(f"external must be True or False, not {external!r}")
+    require_known_energy(mf)
+    external = not is_periodic(mf) if external is None else external
     found = examine(mf, options, constraints_on if external else None)
     internal, *others = found.checks
     return Audit(
-        found.point.value,
+        found.point.value / found.layout.k_points,
         found.gradient_norm / 2,
         found.stationary,
-        internal.for_user(mf, found.overlap),
-        {c.constraint.value: c.for_user(mf, found.overlap) for c in others if c.constraint},
+        internal.for_user(mf, found.layout),
+        {c.constraint.value: c.for_user(mf, found.layout) for c in others if c.constraint},
         is_aufbau(found.point.semicanonical),
         mf.mol.groupname if has_symmetry(mf) else None,
+        scope_of(mf, found.point),
+        found.layout.breaks_time_reversal(found.point.determinant),
     )
 
 
 @dataclass(frozen=True)
 class Examination:
     point: ScfPoint
-    overlap: Array
+    layout: Layout
     gradient_norm: float
     stationary: bool
     checks: list[Check]
@@ -90,18 +95,18 @@ def examine(
     mf.build(mf.mol)
     with backend.running(mf):
         exact = ExactBuilder(mf)
-        starter = Starter.of(exact)
+        starter = starter_of(exact)
         determinant = starter.from_orbitals(mf.mo_coeff, mf.mo_occ)
         require_consistency(exact, starter, Initial([determinant]), run.work["exact"])
-        point = ScfPoint(determinant, exact.at(determinant), Metric(exact.overlap, options.seed))
+        point = ScfPoint(determinant, exact.at(determinant), exact.metric(options.seed))
         released = constraints(determinant) if constraints else []
         attempt = partial(_checks, run, point, exact, internal, released, keep_irreps)
-        checks = Planner(exact, determinant.is_complex).run(run, attempt)
+        checks = planner_of(exact, determinant.is_complex).run(run, attempt)
     norm = math.sqrt(fetch(point.gradient @ point.gradient)[0])
     stationary = norm <= options.gradient_tol
     if not stationary:
         checks = [replace(c, verdict=replace(c.verdict, stable=False)) for c in checks]
-    return Examination(point, exact.overlap, norm, stationary, checks)
+    return Examination(point, exact.layout, norm, stationary, checks)
 
 
 def _checks(

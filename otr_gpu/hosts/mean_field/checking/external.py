@@ -6,13 +6,14 @@ from typing import Any
 
 from otr_gpu.device.arrays import Array
 from otr_gpu.device.complex import adjoint
-from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
-from otr_gpu.hosts.mean_field.objects import conventions, conversion
+from otr_gpu.hosts.mean_field.objects import conversion
+from otr_gpu.hosts.mean_field.objects.layout import Layout
 from otr_gpu.hosts.mean_field.objects.traits import (
     INTEGRAL_METHODS,
     POTENTIAL_METHODS,
     electron_counts,
+    is_periodic,
     is_stock,
     reference_of,
     without_solvent,
@@ -35,28 +36,29 @@ class Check:
     verdict: Verdict
     determinant: Determinant
 
-    def orbitals(self, mf: Any) -> list[Array]:
+    def orbitals(self, mf: Any, layout: Layout) -> list[Array]:
         """Return the orbitals of `mf` in the form that the direction applies to."""
-        array = backend_of(mf).array
-        sets = [array(part) for part in conventions.per_set(reference_of(mf), mf.mo_coeff)]
+        sets = layout.sets_of(reference_of(mf), mf.mo_coeff)
         return sets if self.constraint is None else relaxed_orbitals(self.constraint, sets)
 
-    def generators(self, mf: Any, overlap: Array) -> list[Array]:
-        """Return the direction as one generator for each set of `orbitals(mf)`."""
-        determinant, generators = self.determinant, []
+    def generators(self, mf: Any, layout: Layout) -> list[Array]:
+        """Return the direction as one generator for each set of `orbitals`."""
+        determinant, overlap, generators = self.determinant, layout.overlap, []
         if self.constraint is Constraint.GENERALIZED:
             overlap = block_diagonal(overlap, overlap)
-        parts = zip(determinant.sets, determinant.coefficients, self.orbitals(mf), strict=True)
+        parts = zip(
+            determinant.sets, determinant.coefficients, self.orbitals(mf, layout), strict=True
+        )
         angles = determinant.split(self.verdict.direction[None, :])  # type: ignore[index]
         for (part, ours, theirs), parameters in zip(parts, angles, strict=True):
             change = adjoint(theirs) @ overlap @ ours
             generators.append(change @ part.rotations.unpack(parameters)[0] @ adjoint(change))
         return generators[::-1] if self.constraint and is_spin_reversed(mf) else generators
 
-    def for_user(self, mf: Any, overlap: Array) -> Verdict:
+    def for_user(self, mf: Any, layout: Layout) -> Verdict:
         if self.verdict.direction is None:
             return self.verdict
-        return replace(self.verdict, direction=conventions.joined(self.generators(mf, overlap)))
+        return replace(self.verdict, direction=layout.joined(self.generators(mf, layout)))
 
 
 def is_spin_reversed(mf: Any) -> bool:
@@ -66,6 +68,10 @@ def is_spin_reversed(mf: Any) -> bool:
 
 
 def require_external_support(mf: Any) -> None:
+    if is_periodic(mf):
+        raise NotImplementedError(
+            "external stability cannot be checked for periodic systems; check internally only"
+        )
     overridden = [name for name in POTENTIAL_METHODS if not is_stock(without_solvent(mf), name)]
     if reference_of(mf) in (Reference.RESTRICTED, Reference.RESTRICTED_OPEN):
         lost = conversion.methods_lost_in_conversion(mf)

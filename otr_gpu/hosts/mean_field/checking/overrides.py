@@ -16,7 +16,6 @@ from otr_gpu.hosts.mean_field.objects.traits import (
 from otr_gpu.hosts.mean_field.starting.starter import Starter
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.search.proposals import Initial
-from otr_gpu.scf.semicanonical import Metric
 from otr_gpu.solver.results import Work
 
 _METHODS = (*POTENTIAL_METHODS, *INTEGRAL_METHODS, "energy_tot", "make_rdm1")
@@ -37,13 +36,14 @@ def require_consistency(
     else:
         start = starter.occupy(exact.at_density(initial.guess.density).fock).rounded()
         work.points += 1
-    point = ScfPoint(start, exact.at(start), Metric(exact.overlap, seed=0))
+    point = ScfPoint(start, exact.at(start), exact.metric(seed=0))
     work.points += 1
     gradient, xp = point.gradient, namespace(exact.overlap)
     if not gradient.shape[0]:
         return
     noise = uniform(gradient.shape, 0, like=gradient) * (xp.max(xp.abs(gradient)) / 4 + 1e-6)
     direction = (gradient + noise) / at_least(point.hessian_diagonal, 0.5)
+    direction = direction if point.project is None else point.project(direction[None, :])[0, :]
     direction = direction / xp.sqrt(direction @ direction)
     expected = float(fetch(gradient @ direction)[0])
     for length in _STEPS:

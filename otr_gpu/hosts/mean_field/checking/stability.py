@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from pyscf.lib import logger
 
-from otr_gpu.device.arrays import Array, indices_to_device
+from otr_gpu.device.arrays import indices_to_device
 from otr_gpu.hosts import report
 from otr_gpu.hosts.mean_field.checking.audit import examine
 from otr_gpu.hosts.mean_field.checking.external import Check
-from otr_gpu.hosts.mean_field.objects import conventions
+from otr_gpu.hosts.mean_field.objects.layout import Layout
 from otr_gpu.hosts.mean_field.objects.traits import reference_of
 from otr_gpu.hosts.mean_field.starting import inputs
 from otr_gpu.orbitals.rotations import exponential
@@ -41,7 +41,7 @@ def stability(
         log.note("%s", report.check_line(name, check.verdict))
         if check.constraint is not Constraint.COMPLEX:
             slot = int(check.constraint is not None)
-            orbitals[slot] = _orbitals_after(check, mf, found.overlap)
+            orbitals[slot] = _orbitals_after(check, mf, found.layout)
             statuses[slot] = check.verdict.stable
     if is_generalized:
         return (orbitals[0], statuses[0]) if return_status else orbitals[0]
@@ -52,15 +52,16 @@ def _constraints(determinant: Determinant) -> list[Constraint]:
     return [c for c in constraints_on(determinant) if c is not Constraint.SYMMETRY]
 
 
-def _orbitals_after(check: Check, mf: Any, overlap: Array) -> Any:
+def _orbitals_after(check: Check, mf: Any, layout: Layout) -> Any:
     """Return the orbitals after a unit step along the direction, if it leads downhill."""
-    sets = check.orbitals(mf)
+    sets = check.orbitals(mf, layout)
     if not check.verdict.stable and check.verdict.lowest_eigenvalue < 0:
-        pairs = zip(sets, check.generators(mf, overlap), strict=True)
+        pairs = zip(sets, check.generators(mf, layout), strict=True)
         sets = [orbitals @ exponential(generator, 1.0) for orbitals, generator in pairs]
     elif check.constraint is None:
         return mf.mo_coeff
     if check.constraint is Constraint.GENERALIZED:
         filled = inputs.numbers(mf.mo_occ, "mo_occ").ravel()
-        return sets[0][:, indices_to_device(np.argsort(-filled, kind="stable"), like=overlap)]
-    return tuple(sets) if len(sets) == 2 else conventions.joined(sets)
+        return sets[0][:, indices_to_device(np.argsort(-filled, kind="stable"), like=sets[0])]
+    mo_coeff = layout.mo_coeff_of(sets)
+    return tuple(mo_coeff) if check.determinant.reference is Reference.UNRESTRICTED else mo_coeff

@@ -7,20 +7,25 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from otr_gpu.device.arrays import Array, namespace, transposed, zeros
-from otr_gpu.device.complex import conjugate, is_complex, overlaps, real
+from otr_gpu.device.arrays import Array, namespace, transposed
+from otr_gpu.device.complex import overlaps, real
 from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.levels.own_response import GridTerms, has_own_response, own_response
 from otr_gpu.hosts.mean_field.levels.screening import Screening, screened
 from otr_gpu.hosts.mean_field.objects import conventions, conversion
+from otr_gpu.hosts.mean_field.objects.layout import Layout
 from otr_gpu.hosts.mean_field.objects.traits import (
     has_continuum,
     is_kohn_sham,
+    is_periodic,
     reference_of,
     without_solvent,
 )
+from otr_gpu.hosts.mean_field.periodic.layout import CellLayout
+from otr_gpu.hosts.mean_field.periodic.response import cell_response, has_cell_response
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.fock import Response
+from otr_gpu.scf.semicanonical import Metric
 
 # Balances the truncation error of a central difference, 1e-8, against screening noise over it.
 _DIFFERENCE_STEP = 1e-4
@@ -30,17 +35,19 @@ _log = logging.getLogger(__name__)
 
 
 class ExactBuilder:
-    """Given the run's `gradient_tol`, direct builds are screened by what the run needs."""
+    """Given the run's `gradient_tol`, direct builds are screened by what the run needs.
+
+    `core_hamiltonian` is as the mean field holds it, and `overlap` is that of the search.
+    """
 
     def __init__(self, mf: Any, gradient_tol: float | None = None) -> None:
         self.mf, self.backend = mf, backend_of(mf)
         self.build_numbers, self.product_numbers = itertools.count(1), itertools.count(1)
-        self.overlap = self.backend.array(mf.get_ovlp(mf.mol))
+        self.layout = layout = (CellLayout if is_periodic(mf) else Layout)(mf)
+        self.overlap = layout.overlap
         self.core_hamiltonian = self.backend.array(mf.get_hcore(mf.mol))
-        if is_complex(self.overlap):
-            raise NotImplementedError("the overlap is complex; the basis functions must be real")
         for name, matrix in (
-            ("overlap", self.overlap),
+            ("overlap", layout.host_overlap),
             ("core Hamiltonian", self.core_hamiltonian),
         ):
             if not namespace(matrix).all(namespace(matrix).isfinite(matrix)):
@@ -49,6 +56,9 @@ class ExactBuilder:
         if gradient_tol and self.backend.has_linear_part(mf):
             self.screening = Screening.of(mf, self.overlap, gradient_tol)
 
+    def metric(self, seed: int) -> Metric:
+        return Metric(self.overlap, seed, self.layout.symmetry)
+
     def with_potential_of(self, mf: Any) -> "ExactBuilder":
         """Return a builder with these one-electron terms and the two-electron ones of `mf`."""
         builder = copy.copy(self)
@@ -56,22 +66,15 @@ class ExactBuilder:
         return builder
 
     def at(self, determinant: Determinant, last: "ExactBuild | None" = None) -> "ExactBuild":
-        dm = self.backend.density(self.mf, *conventions.orbitals_of(determinant))
+        dm = self.backend.density(self.mf, *self.layout.orbitals_of(determinant))
         return ExactBuild(self, dm, last)
 
     def at_density(self, density: Array) -> "ExactBuild":
-        dm = conventions.density_for_host(reference_of(self.mf), density)
-        return ExactBuild(self, self.backend.factored(self.mf, dm), None)
+        return ExactBuild(self, self.layout.density_for_host(self.mf, density), None)
 
     def at_factors(self, occupied: Sequence[Array]) -> "ExactBuild":
         """Evaluate the densities `C C^H`, of orbitals that need not be orthonormal."""
-        xp, reference = namespace(self.overlap), reference_of(self.mf)
-        width = max(part.shape[1] for part in occupied)
-        padded = [(part, zeros((part.shape[0], width - part.shape[1]), part)) for part in occupied]
-        left = conventions.joined([xp.concat(pair, axis=1) for pair in padded])
-        right = reference.weight * conjugate(left)
-        dm = self.backend.factored(self.mf, left @ transposed(right), (left, right))
-        return ExactBuild(self, dm, None)
+        return ExactBuild(self, self.layout.density_of_factors(self.mf, occupied), None)
 
     def response(self, determinant: Determinant, terms: GridTerms | None = None) -> Response:
         """With the functional's `terms` on the job's grids, our own code does what it can."""
@@ -83,7 +86,9 @@ class ExactBuilder:
         is_iterative = getattr(solvent, "lowmem_intermediate_storage", False)
         is_linear = has_continuum(self.mf) and not is_iterative
         mf = without_solvent(self.mf) if is_linear else self.mf
-        if self.backend.has_response(mf):
+        if isinstance(self.layout, CellLayout) and has_cell_response(mf):
+            respond = cell_response(mf, self.layout, determinant)
+        elif not is_periodic(mf) and self.backend.has_response(mf):
             reacting = solvent if is_linear and not self.mf.with_solvent.frozen else None
             respond = _analytic_response(self.with_potential_of(mf), reacting, determinant, terms)
         else:
@@ -115,12 +120,11 @@ class ExactBuild:
             old, new = (backend.linear_part(mf, one.veff) for one in (last, self))
             wrong = overlaps(backend.array(last.dm), new - old) - overlaps(change, old)
             self.drift = last.drift + float(namespace(wrong).sum(wrong)) / 2
-        self.energy = (
-            float(mf.energy_tot(dm, builder.core_hamiltonian, self.veff).real) - self.drift
-        )
+        energy = float(mf.energy_tot(dm, builder.core_hamiltonian, self.veff).real)
+        self.energy = builder.layout.k_points * energy - self.drift
         # A solvent's potential enters only in get_fock.
-        fock = mf.get_fock(builder.core_hamiltonian, builder.overlap, self.veff, dm)
-        self.fock = conventions.fock_from_host(backend, fock)
+        fock = mf.get_fock(builder.core_hamiltonian, builder.layout.host_overlap, self.veff, dm)
+        self.fock = builder.layout.fock_from_host(fock)
 
     def moved(self, determinant: Determinant) -> "ExactBuild":
         return self.builder.at(determinant, last=self)

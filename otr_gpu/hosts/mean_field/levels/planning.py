@@ -101,9 +101,6 @@ class Planner:
         exact, mf, form = self.exact, self.exact.mf, plan.design.form
         if form is Form.NONE:
             return None
-        if is_on_gpu(mf) and is_truncated(exact.overlap):
-            logger.warn(mf, "no surrogate, as float32 is cut to TF32; unset NVIDIA_TF32_OVERRIDE")
-            return None
         kind, last = kind_of(mf, job), self.reusable
         if last is None or not last.suits(mf, kind, plan.design):
             last = Reusable(kind, mf.mol.atom_coords(), plan.design, None)
@@ -112,11 +109,7 @@ class Planner:
         overlap = suitability.spatial_block(mf, exact.overlap)
         host = _provider_for(mf)(mf, overlap, auxmol, resolution.atom_grid)
         bare = CheapBuilder(exact.core_hamiltonian, exact.overlap, float(mf.energy_nuc()), [])
-        try:
-            with exact.backend.setting_up():
-                built = assemble(host, job, plan, bare, last.points)
-        except np.linalg.LinAlgError as error:
-            logger.warn(mf, "the surrogate's fit has failed (%s); going on without it", error)
+        if (built := self.set_up(partial(assemble, host, job, plan, bare, last.points))) is None:
             return None
         self.reusable = replace(last, points=built.points)
         complete = suitability.is_complete(mf)
@@ -132,6 +125,19 @@ class Planner:
             is_cheap,
             with_triplet_response,
         )
+
+    def set_up(self, assembly: Callable[[], _Outcome]) -> _Outcome | None:
+        """Return what `assembly` does, or None with a warning if the arithmetic will not do."""
+        mf = self.exact.mf
+        if is_on_gpu(mf) and is_truncated(self.exact.overlap):
+            logger.warn(mf, "no surrogate, as float32 is cut to TF32; unset NVIDIA_TF32_OVERRIDE")
+            return None
+        try:
+            with self.exact.backend.setting_up():
+                return assembly()
+        except np.linalg.LinAlgError as error:
+            logger.warn(mf, "the surrogate's fit has failed (%s); going on without it", error)
+            return None
 
 
 def best_choice(

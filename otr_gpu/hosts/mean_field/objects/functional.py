@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from otr_gpu.device.arrays import Array, to_device, to_host
-from otr_gpu.hosts.mean_field.objects.traits import is_kohn_sham, is_on_gpu
+from otr_gpu.hosts.mean_field.objects.traits import is_kohn_sham, is_on_gpu, reference_of
+from otr_gpu.scf.determinant import Reference
 from otr_gpu.surrogate.job import Vv10
 
 _VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
@@ -41,7 +42,7 @@ def has_kernel(mf: Any) -> bool:
     if not count or is_on_gpu(mf):
         return True
     numint = mf._numint._to_numint1c() if mf.istype("GHF") else mf._numint
-    spin = int(mf.istype("UHF") or mf.istype("ROHF") or mf.istype("GHF"))
+    spin = int(reference_of(mf) is not Reference.RESTRICTED)
     density = _SAMPLE[: spin + 1, :count]
     change = density * np.linspace(1, -0.6, density.size).reshape(density.shape)
 

@@ -10,8 +10,10 @@ from otr_gpu.hosts.mean_field.objects.traits import (
     electron_counts,
     is_kohn_sham,
     is_on_gpu,
+    is_periodic,
     is_stock,
 )
+from otr_gpu.hosts.mean_field.periodic.refusals import require_supported_cell
 
 _REFUSED_CLASSES = {
     "DHF": "four-component mean fields are not supported; use mf.x2c() for scalar relativity",
@@ -27,7 +29,7 @@ def require_supported(mf: Any) -> None:
     """Raise an error that names the cause if `mf` is not a mean field that we can optimize."""
     require_known_energy(mf)
     bath_of(mf)
-    if not is_stock(mf, "get_occ") and maximum_overlap_rule(mf) is None:
+    if not is_stock(mf, "get_occ") and (is_periodic(mf) or maximum_overlap_rule(mf) is None):
         raise NotImplementedError(
             "a custom get_occ (such as fractional or floating occupations) is not "
             "supported: a minimization chooses the occupied orbitals itself; remove it, and use "
@@ -44,8 +46,8 @@ def require_known_energy(mf: Any) -> None:
             f"otr_gpu needs a PySCF mean field such as mol.RHF(), not a {type(mf).__name__}; "
             "for an objective of your own, use otr_gpu.minimize"
         )
-    if any(".pbc." in cls.__module__ for cls in classes) or hasattr(mf.mol, "lattice_vectors"):
-        raise NotImplementedError("periodic systems are not supported; use a molecule (gto.M)")
+    if is_periodic(mf):
+        require_supported_cell(mf)
     for cls in classes:
         if cls.__module__.endswith("_lowmem"):
             raise NotImplementedError(
@@ -60,7 +62,7 @@ def require_known_energy(mf: Any) -> None:
             f"x2c.{type(mf).__name__} is not supported: its orbitals are expanded in j-adapted "
             "spinors; for spin-orbit X2C use mol.GHF().x2c1e(), or mol.GKS().x2c1e() for DFT"
         )
-    if not names & {"RHF", "UHF", "GHF"}:
+    if not names & {"RHF", "UHF", "GHF", "KRHF", "KUHF"}:
         raise NotImplementedError(
             f"{type(mf).__name__} is not supported: it derives from none of PySCF's RHF, ROHF, "
             "UHF and GHF; use one of them, or its Kohn-Sham form"

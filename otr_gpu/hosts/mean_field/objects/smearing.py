@@ -8,8 +8,11 @@ import numpy as np
 
 from otr_gpu.hosts.mean_field.objects.traits import (
     electron_counts,
+    electron_total,
+    has_k_points,
     has_symmetry,
     is_smeared,
+    k_point_count,
     reference_of,
 )
 from otr_gpu.scf.determinant import Reference
@@ -34,7 +37,8 @@ def bath_of(mf: Any) -> Bath | None:
         raise NotImplementedError("PySCF's smearing ignores irrep_nelec; drop one of them")
     if not (isinstance(mf.sigma, Real) and 0 < float(mf.sigma) < math.inf):
         raise ValueError(f"sigma must be a positive finite width in hartree, not {mf.sigma!r}")
-    return Bath(float(mf.sigma), _distribution(mf.smearing_method), _reservoirs(mf))
+    distribution = _distribution(mf.smearing_method)
+    return Bath(float(mf.sigma), distribution, _reservoirs(mf), k_point_count(mf))
 
 
 def _distribution(name: Any) -> Distribution:
@@ -47,14 +51,16 @@ def _distribution(name: Any) -> Distribution:
 
 
 def _reservoirs(mf: Any) -> tuple[Reservoir, ...]:
-    is_unrestricted = reference_of(mf) is Reference.UNRESTRICTED
+    """All k-points share a chemical potential."""
+    is_unrestricted, count = reference_of(mf) is Reference.UNRESTRICTED, k_point_count(mf)
+    spins = tuple(range(count)), tuple(range(count, 2 * count))
     if is_unrestricted and mf.fix_spin:
-        pairs = enumerate(zip(electron_counts(mf), _potentials(mf.mu0, 2), strict=True))
-        return tuple(Reservoir((spin,), count, mu) for spin, (count, mu) in pairs)
+        return tuple(map(Reservoir, spins, electron_counts(mf), _potentials(mf.mu0, 2)))
     (potential,) = _potentials(mf.mu0, 1)
     if is_unrestricted:
-        return (Reservoir((0, 1), mf.mol.nelectron, potential),)
-    return (Reservoir((0,), mf.mol.nelectron / 2, potential),)
+        return (Reservoir(spins[0] + spins[1], electron_total(mf), potential),)
+    pairs = electron_counts(mf)[0] if has_k_points(mf) else electron_total(mf) / 2
+    return (Reservoir(spins[0], pairs, potential),)
 
 
 def _potentials(mu0: Any, count: int) -> list[float | None]:

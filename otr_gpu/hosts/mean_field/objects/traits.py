@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from otr_gpu.device.arrays import HostArray
 from otr_gpu.scf.determinant import Reference
 
 _STOCK_MODULES = {
@@ -22,6 +23,9 @@ _STOCK_MODULES = {
     "dft.uks_symm",
     "df.df_jk",
     "qmmm.itrf",
+    "pbc.scf.smearing",
+    *(f"pbc.scf.{name}" for name in ("hf", "uhf", "khf", "kuhf", "khf_ksymm", "kuhf_ksymm")),
+    *(f"pbc.dft.{name}" for name in ("rks", "uks", "krks", "kuks", "krks_ksymm", "kuks_ksymm")),
 }
 # `gen_response` knows nothing of a change to these.
 POTENTIAL_METHODS = ("get_veff", "get_fock", "energy_elec")
@@ -29,22 +33,55 @@ INTEGRAL_METHODS = ("get_jk", "get_j", "get_k")
 
 
 def reference_of(mf: Any) -> Reference:
-    if mf.istype("GHF"):
+    names = {cls.__name__ for cls in type(mf).__mro__}
+    if names & {"GHF", "KGHF"}:
         return Reference.GENERALIZED
-    if mf.istype("ROHF"):  # a subclass of RHF, so it is tested first
+    if names & {"ROHF", "KROHF"}:  # a subclass of RHF, so it is tested first
         return Reference.RESTRICTED_OPEN
-    return Reference.UNRESTRICTED if mf.istype("UHF") else Reference.RESTRICTED
+    return Reference.UNRESTRICTED if names & {"UHF", "KUHF"} else Reference.RESTRICTED
+
+
+def is_periodic(mf: Any) -> bool:
+    return hasattr(mf.mol, "lattice_vectors")
+
+
+def has_k_points(mf: Any) -> bool:
+    """Whether its arrays have an axis for them, even if there is only one."""
+    return bool(mf.istype("KSCF"))
+
+
+def k_points_of(mf: Any) -> HostArray:
+    """Return all those of a cell, whatever symmetry relates them."""
+    return getattr(mf.kpts, "kpts", mf.kpts).reshape(-1, 3)
+
+
+def k_point_count(mf: Any) -> int:
+    return len(k_points_of(mf)) if has_k_points(mf) else 1
+
+
+def electron_total(mf: Any) -> int:
+    """Those of a cell are counted over all k-points."""
+    return mf.mol.tot_electrons(k_point_count(mf)) if has_k_points(mf) else mf.mol.nelectron
 
 
 def electron_counts(mf: Any) -> tuple[int, int]:
     """Return the alpha and beta counts, after checking that they suit the reference."""
-    mol = mf.mol
-    if (mol.nelectron - mol.spin) % 2 or abs(mol.spin) > mol.nelectron:
-        raise ValueError(
-            f"spin {mol.spin} does not fit {mol.nelectron} electrons: spin is 2S, the number of "
-            "alpha minus beta electrons; correct mol.spin or mol.charge"
-        )
+    mol, total = mf.mol, electron_total(mf)
     restricted = reference_of(mf) is Reference.RESTRICTED
+    if has_k_points(mf) and restricted:  # PySCF ignores the spin, and rounds the pairs
+        if total % 2 and not is_smeared(mf):
+            raise ValueError(
+                f"{type(mf).__name__} pairs all electrons, but the k-points hold {total}; use an "
+                "even number of k-points, smearing, or KUHF or KUKS"
+            )
+        return (total + 1) // 2, (total + 1) // 2
+    is_given = has_k_points(mf) and mf._nelec is not None
+    if ((total - mol.spin) % 2 or abs(mol.spin) > total) and not is_given:
+        whole = " of all k-points together" * has_k_points(mf)
+        raise ValueError(
+            f"spin {mol.spin} does not fit {total} electrons: spin is 2S, the number of "
+            f"alpha minus beta electrons{whole}; correct mol.spin or mol.charge"
+        )
     alpha, beta = mol.nelec if reference_of(mf).channels == 1 else mf.nelec
     if restricted and alpha != beta and not is_smeared(mf):
         raise ValueError(

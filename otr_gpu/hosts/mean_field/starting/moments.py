@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from otr_gpu.device.arrays import Array
+from otr_gpu.hosts.mean_field.objects.layout import Layout
 from otr_gpu.hosts.mean_field.objects.traits import (
     electron_counts,
     has_symmetry,
@@ -33,7 +33,7 @@ def checked_moments(moments: Any) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def pattern_of(mf: Any, moments: Sequence[float], overlap: Array) -> SpinPattern:
+def pattern_of(mf: Any, moments: Sequence[float], layout: Layout) -> SpinPattern:
     """Raise an error that names the cause if `mf` cannot have these moments."""
     if (reference := reference_of(mf)) is not Reference.UNRESTRICTED:
         further = ", and follow_external=True to go on to GHF" * (
@@ -43,6 +43,7 @@ def pattern_of(mf: Any, moments: Sequence[float], overlap: Array) -> SpinPattern
             f"moments need unrestricted orbitals, not {reference.value} ones; "
             f"use UHF or UKS{further}"
         )
+    overlap, cells = layout.overlap, layout.k_points
     sites, has_atoms = sites_of(mf, overlap), not is_model(mf, overlap)
     noun = "atom" if has_atoms else "site"
     if len(moments) != len(sites):
@@ -62,18 +63,28 @@ def pattern_of(mf: Any, moments: Sequence[float], overlap: Array) -> SpinPattern
                 f"functions allow {most}; check the order of the moments"
             )
     is_spin_free = is_smeared(mf) and not mf.fix_spin
-    if abs(sum(moments) - (alpha - beta)) >= 1 and not is_spin_free:
+    if abs(sum(moments) - (alpha - beta) / cells) >= 1 and not is_spin_free:
         raise ValueError(
-            f"the moments add up to {sum(moments):g}, but there are {alpha} alpha and {beta} beta "
-            "electrons; correct the moments, or make mol.spin their sum"
+            f"the moments add up to {sum(moments):g}, but there are {alpha / cells:g} alpha and "
+            f"{beta / cells:g} beta electrons; correct the moments, or make mol.spin their sum"
+            + f" times the {cells} k-points"
+            * (cells > 1)
         )
-    if sum(map(abs, moments)) >= alpha + beta + 1:
+    if sum(map(abs, moments)) >= (alpha + beta) / cells + 1:
         raise ValueError(
             f"the moments need {sum(map(abs, moments)):g} unpaired electrons, but there are "
-            f"{alpha + beta} in all; correct the moments or the charge"
+            f"{(alpha + beta) / cells:g} in all; correct the moments or the charge"
         )
+    by_function = np.repeat(moments, [site.stop - site.start for site in sites])
     if has_symmetry(mf):
-        _require_symmetric(mf.mol, np.repeat(moments, [site.stop - site.start for site in sites]))
+        _require_symmetric(mf.mol, by_function)
+    if layout.symmetry is not None:
+        weights = layout.backend.array(np.tile(np.diag(by_function + 0j), (cells, 1, 1)))
+        if abs(layout.symmetry.averaged(weights) - weights).max() > _SYMMETRY_TOL:
+            raise ValueError(
+                "the moments differ between atoms that the space group makes equivalent; "
+                "use k-points without space_group_symmetry, or give those atoms different labels"
+            )
     return SpinPattern(moments, sites, overlap)
 
 

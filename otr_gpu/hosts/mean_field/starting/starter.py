@@ -7,10 +7,10 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, HostArray, indices_to_device, namespace, to_host, zeros
 from otr_gpu.device.complex import adjoint, is_complex
-from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
 from otr_gpu.hosts.mean_field.objects import conventions
 from otr_gpu.hosts.mean_field.objects.functional import is_collinear
+from otr_gpu.hosts.mean_field.objects.layout import Layout
 from otr_gpu.hosts.mean_field.objects.traits import electron_counts, has_symmetry, reference_of
 from otr_gpu.hosts.mean_field.starting import inputs
 from otr_gpu.scf.determinant import Determinant, Reference
@@ -30,17 +30,17 @@ class Starter:
 
     points = DETERMINANT_POINTS
 
-    def __init__(self, mf: Any, overlap: Array, always_complex: bool = False) -> None:
-        self._mf, self._overlap, self._backend = mf, overlap, backend_of(mf)
+    def __init__(self, mf: Any, layout: Layout, always_complex: bool = False) -> None:
+        self._mf, self._layout, self._overlap = mf, layout, layout.overlap
+        self._backend, self.always_complex = layout.backend, always_complex
         self._reference, self._counts = reference_of(mf), electron_counts(mf)
-        self.always_complex = always_complex
-        self._orthonormal = mf.check_linear_dependency(overlap)
+        self._bases, self._irreps = self._independent_functions()
         is_generalized = self._reference is Reference.GENERALIZED
         most = sum(self._counts) if is_generalized else max(self._counts)
-        if most > self._orthonormal.shape[1]:
+        if most > (room := sum(map(len, self._irreps)) // self._reference.sets):
             raise ValueError(
                 f"more electrons than the basis holds: {most} in one set of orbitals, but "
-                f"{self._orthonormal.shape[1]} independent orbitals; use a larger basis, or check "
+                f"{room} independent orbitals; use a larger basis, or check "
                 "the charge, the spin and whether the basis needs an ECP"
             )
 
@@ -48,12 +48,12 @@ class Starter:
     def of(cls, exact: ExactBuilder) -> "Starter":
         """A noncollinear functional has a complex potential, like spin-orbit coupling."""
         always_complex = is_complex(exact.core_hamiltonian) or not is_collinear(exact.mf)
-        return cls(exact.mf, exact.overlap, always_complex)
+        return cls(exact.mf, exact.layout, always_complex)
 
     def from_guess(self, name: str | None = None) -> Guess:
         mf = self._mf
-        dm = self._backend.guess(mf, name or mf.init_guess, self._overlap)
-        return self._guess(self._channel_densities(dm, "init_guess"))
+        dm = self._backend.guess(mf, name or mf.init_guess, self._layout.host_overlap)
+        return self.guess_of(self._channel_densities(dm, "init_guess"))
 
     def from_own_guess(self) -> Determinant | Guess:
         """A checkpoint is a state to continue, which a diagonalization could leave."""
@@ -64,10 +64,14 @@ class Starter:
     def from_density(self, dm: Any) -> Determinant | Guess:
         """A determinant's density is kept as it is: diagonalizing could change the state."""
         density = self._channel_densities(dm, "dm0")
-        return self._determinant_with(density) or self._guess(density)
+        return self._determinant_with(density) or self.guess_of(density)
 
     def as_guess(self, dm: Any) -> Guess:
-        return self._guess(self._channel_densities(dm, "dm0"))
+        return self.guess_of(self._channel_densities(dm, "dm0"))
+
+    def guess_of(self, density: Array) -> Guess:
+        """Like `as_guess`, for the search's own densities."""
+        return Guess(density)
 
     def from_previous_geometry(self, dm: Any) -> Determinant | Guess:
         """Carry over the orbitals that `make_rdm1` tagged a density with, and so their state."""
@@ -89,20 +93,7 @@ class Starter:
 
     def from_orbitals(self, mo_coeff: Any, mo_occ: Any) -> Determinant:
         """Orbitals that are not quite orthonormal, as from a nearby geometry, are made so."""
-        mo_coeff, mo_occ = inputs.checked_orbitals(self._mf, len(self._overlap), mo_coeff, mo_occ)
-        mo_coeff = self._with_dtype(mo_coeff)
-        sets = [
-            self._completed(orbitals, filled)
-            for orbitals, filled in zip(
-                conventions.per_set(self._reference, mo_coeff),
-                conventions.per_set(self._reference, mo_occ),
-                strict=True,
-            )
-        ]
-        coefficients, occupations, irreps = zip(*sets, strict=True)
-        determinant = Determinant.from_orbitals(self._reference, coefficients, occupations, irreps)
-        self.require_irrep_nelec(determinant)
-        return determinant
+        return self._from_sets(*self._read_orbitals(mo_coeff, mo_occ))
 
     def require_irrep_nelec(self, determinant: Determinant) -> None:
         """No rotation changes the filling, so a start that has another one would keep it."""
@@ -125,8 +116,24 @@ class Starter:
                     f"for {wanted}; correct one of them, or pass a density, dm0"
                 )
 
-    def _guess(self, density: Array) -> Guess:
-        return Guess(density)
+    def _independent_functions(self) -> tuple[list[Array], list[HostArray]]:
+        """Return an orthonormal basis for each set of orbitals, and its irreps."""
+        own = self._orthonormal = self._mf.check_linear_dependency(self._overlap)
+        sets = self._reference.sets
+        return [self._backend.array(own)] * sets, [irreps_of(own)] * sets
+
+    def _read_orbitals(self, mo_coeff: Any, mo_occ: Any) -> tuple[list[Array], list[HostArray]]:
+        mo_coeff, mo_occ = inputs.shaped_orbitals(self._mf, len(self._overlap), mo_coeff, mo_occ)
+        sets = self._layout.sets_of(self._reference, self._with_dtype(mo_coeff))
+        return sets, conventions.per_set(self._reference, mo_occ.real)
+
+    def _from_sets(self, sets: list[Array], fillings: list[HostArray]) -> Determinant:
+        inputs.require_determinant(self._mf, fillings)
+        completed = map(self._completed, sets, fillings, self._bases, self._irreps)
+        coefficients, occupations, irreps = zip(*completed, strict=True)
+        determinant = Determinant.from_orbitals(self._reference, coefficients, occupations, irreps)
+        self.require_irrep_nelec(determinant)
+        return determinant
 
     def _aufbau(self, mo_energy: Any, mo_coeff: Any) -> Determinant:
         """Fill orbitals by the object's own rule, which honours `irrep_nelec`."""
@@ -138,16 +145,15 @@ class Starter:
         finally:
             mf.verbose = verbose
         sets = conventions.per_set(reference, mo_coeff)
-        irreps = [getattr(part, "orbsym", np.zeros(part.shape[1], int)) for part in sets]
         return Determinant.from_orbitals(
             reference,
             [self._backend.array(part) for part in sets],
             conventions.per_set(reference, inputs.numbers(mo_occ, "mo_occ")),
-            [np.asarray(labels) for labels in irreps],
+            [irreps_of(part) for part in sets],
         )
 
     def occupy(self, fock: Array) -> Determinant:
-        matrix = conventions.fock_for_host(self._backend, self._reference, fock)
+        matrix = self._layout.fock_for_host(self._reference, fock)
         return self._aufbau(*self._mf.eig(matrix, self._overlap, x=self._orthonormal))
 
     def _channel_densities(self, dm: Any, name: str) -> Array:
@@ -161,29 +167,30 @@ class Starter:
         return array.astype(complex)
 
     def _determinant_with(self, density: Array) -> Determinant | None:
-        open_shell = self._reference is Reference.RESTRICTED_OPEN
-        scale = self._reference.weight
-        duals = self._overlap @ self._orthonormal
+        if self._reference is Reference.RESTRICTED_OPEN:
+            density = density.sum(axis=0, keepdims=True)
         orbitals, occupations = [], []
-        for matrix in [density.sum(axis=0)] if open_shell else scale * density:
-            values, vectors = namespace(matrix).linalg.eigh(duals.T @ matrix @ duals)
+        for basis, matrix in zip(self._bases, self._in_orthonormal_basis(density), strict=True):
+            values, vectors = namespace(matrix).linalg.eigh(self._reference.weight * matrix)
             values = to_host(values)
             if np.abs(values - values.round()).max() > _IDEMPOTENCY_TOL:
                 return None
-            orbitals.append(self._backend.array(self._orthonormal @ vectors))
+            orbitals.append(basis @ vectors)
             occupations.append(np.abs(values.round()))
         try:
-            return self.from_orbitals(conventions.joined(orbitals), conventions.joined(occupations))
+            return self._from_sets(orbitals, occupations)
         except ValueError:  # another charge, spin or symmetry: still a usable guess
             return None
 
+    def _in_orthonormal_basis(self, density: Array) -> list[Array]:
+        duals = (self._overlap @ basis for basis in self._bases)
+        return [adjoint(own) @ matrix @ own for own, matrix in zip(duals, density, strict=True)]
+
     def _completed(
-        self, orbitals: HostArray, filled: HostArray
+        self, orbitals: Array, filled: HostArray, basis: Array, labels: HostArray
     ) -> tuple[Array, HostArray, HostArray]:
         """Keep the span of each occupied shell, and rebuild the rest within each irrep."""
-        xp, basis = namespace(self._overlap), self._backend.array(self._orthonormal)
-        labels = np.asarray(getattr(self._orthonormal, "orbsym", np.zeros(basis.shape[1], int)))
-        coordinates = basis.T @ self._overlap @ self._backend.array(orbitals)
+        xp, coordinates = namespace(self._overlap), adjoint(basis) @ self._overlap @ orbitals
         # The sum of the shells' projectors, by occupation, has the shells as its eigenspaces.
         number = zeros((len(labels), len(labels)), like=coordinates)
         for shell in filter(np.any, (filled >= 1, filled >= 2)):
@@ -203,6 +210,10 @@ class Starter:
                 "build the molecule with symmetry=False, or pass a density, dm0"
             )
         return xp.concat(pieces, axis=1), np.abs(occupations.round()), np.sort(labels)
+
+
+def irreps_of(orbitals: Any) -> HostArray:
+    return np.asarray(getattr(orbitals, "orbsym", np.zeros(orbitals.shape[1], int)))
 
 
 def _columns(matrix: Array, chosen: HostArray) -> Array:
