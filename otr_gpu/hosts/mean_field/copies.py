@@ -45,10 +45,14 @@ def _separate_temporary_integrals(fitting: Any) -> None:
 
 def _shallow_copy(part: Any) -> Any:
     # copy.copy would go through PySCF's pickling rules, which drop cached integrals and stdout.
-    part = part.copy() if hasattr(part, "copy") else copy.copy(part)
+    part = part.copy() if hasattr(part, "copy") else _plain_copy(part)
     caches = getattr(part, "__dict__", {})
     caches.update({name: dict(value) for name, value in caches.items() if type(value) is dict})
     return part
+
+
+def _plain_copy(part: Any) -> Any:
+    return lib.view(part, type(part)) if hasattr(part, "stdout") else copy.copy(part)
 
 
 def separate_temporary_checkpoint(mf: Any) -> None:

@@ -15,7 +15,7 @@ from otr_gpu.hosts.mean_field.levels.screening import SCREENERS
 from otr_gpu.hosts.mean_field.objects import conversion
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
 from otr_gpu.hosts.mean_field.objects.refusals import require_supported, require_valid_settings
-from otr_gpu.hosts.mean_field.objects.traits import is_on_gpu, is_periodic
+from otr_gpu.hosts.mean_field.objects.traits import is_periodic
 from otr_gpu.hosts.mean_field.options import ScfOptions
 from otr_gpu.hosts.mean_field.periodic.refusals import require_cell_options
 from otr_gpu.hosts.mean_field.starting.arguments import Arguments
@@ -105,8 +105,7 @@ class TrustRegionSCF(TrustRegion):
 
     def to_cpu(self: Any) -> Any:
         """Return the PySCF counterpart, with the same options and no `result`."""
-        plain = self.undo_trust_region()
-        return _in_place_of(self, plain.to_cpu() if is_on_gpu(plain) else plain)
+        return _in_place_of(self, conversion.to_cpu(self.undo_trust_region()))
 
     def _transfer_attrs_(self: Any, dst: Any) -> Any:
         """`to_ks()` and `to_hf()` build a new object, and end here."""

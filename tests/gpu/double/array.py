@@ -313,6 +313,15 @@ def _reading(convert):
     return lambda self: convert(self.get())
 
 
+def _writing(part):
+    def write(self, value):
+        if part is np.imag and self.dtype.kind != "c":
+            raise TypeError("cupy.ndarray does not have imaginary part to set")
+        on_device(part(self._values))[...] = value
+
+    return write
+
+
 _dot = rules.as_in_cupy(np.dot, elementwise=False)
 
 
@@ -323,7 +332,7 @@ def _define_members():
     for name in ("shape", "ndim", "size", "dtype", "itemsize", "nbytes", "strides"):
         members[name] = property(operator.attrgetter(f"_values.{name}"))
     for part in (np.real, np.imag):
-        members[part.__name__] = property(cupy_function(part))
+        members[part.__name__] = property(cupy_function(part), _writing(part))
     for name in (
         *("all", "any", "argmax", "argmin", "argsort", "clip", "conj", "copy", "cumsum"),
         *("diagonal", "flatten", "max", "mean", "min", "ravel", "reshape"),

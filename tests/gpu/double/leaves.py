@@ -49,25 +49,26 @@ def install():
     modules = [module for name, module in sys.modules.items() if name.startswith("gpu4pyscf")]
     for owner, name, twin in _TWINS:
         original = getattr(owner, name)
+        setattr(owner, name, twin)
         for holder in [owner] if isinstance(owner, type) else modules:
             for alias in [key for key, value in vars(holder).items() if value is original]:
                 setattr(holder, alias, twin)
 
 
-def _cached_by_integrals(function):
+def _key(argument):
+    if not hasattr(argument, "_bas"):
+        return repr(argument) if isinstance(argument, dict) else argument
+    lattice = np.asarray(getattr(argument, "a", 0)).tobytes(), getattr(argument, "precision", 0)
+    return argument._bas.tobytes(), argument._env[20:].tobytes(), argument.cart, lattice
+
+
+def cached_by_integrals(function):
     """Molecules are mutable and get copied, so the key is what their integrals depend on."""
     results = {}
 
     @functools.wraps(function)
     def cached(*args):
-        key = tuple(
-            (arg._bas.tobytes(), arg._env[20:].tobytes(), arg.cart)
-            if hasattr(arg, "_bas")
-            else frozenset(arg.items())
-            if isinstance(arg, dict)
-            else arg
-            for arg in args
-        )
+        key = tuple(map(_key, args))
         if key not in results:
             results[key] = function(*args)
         return results[key]
@@ -75,10 +76,10 @@ def _cached_by_integrals(function):
     return cached
 
 
-def _written(values, out):
+def written(values, out):
     if out is None:
         return on_device(values)
-    target = cupy_helper.ndarray(values.shape, buffer=out)
+    target = cupy_helper.ndarray(values.shape, values.dtype, buffer=out)
     values_of(target)[...] = values
     return target
 
@@ -104,8 +105,8 @@ def _transpose_sum(a, stream=None, inplace=True, hermi=1):
     a = a if inplace else a.copy()
     assert a.flags.c_contiguous
     assert a.ndim in (2, 3)
-    assert a.dtype == np.float64
-    a += a.swapaxes(-1, -2) * (1 if hermi == 1 else -1)
+    assert a.dtype in (np.float64, np.complex128)
+    a += a.swapaxes(-1, -2).conj() * (1 if hermi == 1 else -1)
     return a
 
 
@@ -113,7 +114,7 @@ def _transpose_sum(a, stream=None, inplace=True, hermi=1):
 def _take_last2d(a, indices, out=None):
     assert a.flags.c_contiguous
     rows = values_of(indices)
-    return _written(values_of(a)[..., rows[:, None], rows], out)
+    return written(values_of(a)[..., rows[:, None], rows], out)
 
 
 @replaces(cupy_helper, "add_sparse")
@@ -125,12 +126,18 @@ def _add_sparse(a, b, indices):
 
 # Direct integrals
 
-replaces(int1e, "int1e_ovlp")(lambda mol: on_device(mol.intor("int1e_ovlp")))
+
+def _one_electron(name, mol, kpts=None, bvk_kmesh=None):
+    if not hasattr(mol, "lattice_vectors"):
+        return on_device(mol.intor(name))
+    finer = mol.copy(deep=False).set(precision=1e-4 * mol.precision, rcut=1.3 * mol.rcut)
+    return on_device(np.array(finer.pbc_intor(name, hermi=1, kpts=kpts), order="C"))
+
+
+replaces(int1e, "int1e_ovlp")(functools.partial(_one_electron, "int1e_ovlp"))
 replaces(jk._VHFOpt, "build")(lambda self, *args, **kwargs: self)
 replaces(j_engine._VHFOpt, "build")(lambda self, *args, **kwargs: self)
-
-
-replaces(int1e, "int1e_kin")(lambda mol: on_device(mol.intor("int1e_kin")))
+replaces(int1e, "int1e_kin")(functools.partial(_one_electron, "int1e_kin"))
 replaces(ecp, "get_ecp")(lambda mol: on_device(mol.intor("ECPscalar")))
 
 
@@ -142,7 +149,7 @@ def _potential_of(mol, auxmol, auxvec, **options):
     return on_device(pyscf.df.incore.aux_e2(mol, sources) @ values_of(asarray(auxvec)))
 
 
-@_cached_by_integrals
+@cached_by_integrals
 def _repulsion(mol, omega):
     with mol.with_range_coulomb(omega):
         return mol.intor("int2e", aosym="s8")
@@ -222,7 +229,7 @@ def _pair_integrals(mol, occupied, empty):
 # Density fitting
 
 
-@_cached_by_integrals
+@cached_by_integrals
 def _fitted_tensor(mol, auxmol, omega):
     with mol.with_range_coulomb(omega), auxmol.with_range_coulomb(omega):
         return pyscf.df.incore.cholesky_eri(mol, auxmol=auxmol)
@@ -306,7 +313,7 @@ def _fill_symmetric(packed, pair_addresses, nao, start, stop, out):
 replaces(numint, "release_gpu_stack")(lambda: None)
 
 
-@_cached_by_integrals
+@cached_by_integrals
 def _grid(mol, level, atom_grid, prune, sort_grids):
     grids = pyscf.dft.Grids(mol)
     grids.verbose, grids.level, grids.atom_grid = 0, level, atom_grid or {}
@@ -323,7 +330,7 @@ def _build_grids(self, mol=None, with_non0tab=False, sort_grids=True, **kwargs):
     return self
 
 
-@_cached_by_integrals
+@cached_by_integrals
 def _ao_values(mol, coordinates, deriv):
     values = pyscf.dft.numint.eval_ao(mol, np.frombuffer(coordinates).reshape(-1, 3), deriv)
     return values.swapaxes(-1, -2)
@@ -368,7 +375,7 @@ def _block_loop(self, mol, grids, nao=None, deriv=0, *args, **kwargs):
 
 
 @replaces(numint.NumInt, "eval_xc_eff")
-def _eval_xc_eff(self, xc_code, rho, deriv=1, *, xctype=None, spin=None, **kwargs):
+def eval_xc_eff(self, xc_code, rho, deriv=1, *, xctype=None, spin=None, **kwargs):
     assert rho.dtype == np.float64
     ledger.launches += 20 * deriv * (1 + (spin or 0))  # about so many surround libxc's kernels
     evaluator = pyscf.dft.numint.NumInt()
@@ -389,7 +396,7 @@ def _dots(bra, ket):
 
 @replaces(numint, "_contract_rho")
 def _contract_rho(bra, ket, rho=None):
-    return _written(_dots(*values_of((bra, ket))), rho)
+    return written(_dots(*values_of((bra, ket))), rho)
 
 
 def _density_and_gradient(bra, ket):
@@ -398,17 +405,17 @@ def _density_and_gradient(bra, ket):
 
 @replaces(numint, "_contract_rho_gga")
 def _contract_rho_gga(bra, ket, rho=None):
-    return _written(_density_and_gradient(*values_of((bra, ket))), rho)
+    return written(_density_and_gradient(*values_of((bra, ket))), rho)
 
 
 @replaces(numint, "_contract_rho_mgga")
 def _contract_rho_mgga(bra, ket, rho=None):
     bra, ket = values_of((bra, ket))
     tau = _dots(bra[1:], ket[1:]).sum(axis=0) / 2
-    return _written(np.vstack([_density_and_gradient(bra, ket), tau]), rho)
+    return written(np.vstack([_density_and_gradient(bra, ket), tau]), rho)
 
 
 @replaces(numint, "_scale_ao")
 def _scale_ao(ao, weights, out=None):
     pattern = "ig,g->ig" if weights.ndim == 1 else "nig,ng->ig"
-    return _written(np.einsum(pattern, *values_of((ao, weights))), out)
+    return written(np.einsum(pattern, *values_of((ao, weights))), out)

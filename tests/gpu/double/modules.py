@@ -41,6 +41,10 @@ _LINALG = (
     *("cholesky", "det", "eigh", "eigvalsh", "inv", "lstsq", "matrix_power", "matrix_rank"),
     *("norm", "pinv", "qr", "slogdet", "solve", "svd"),
 )
+_FFT = (
+    *("fft", "ifft", "fftn", "ifftn", "rfft", "irfft", "rfftn", "irfftn", "hfft", "ihfft"),
+    *("fftfreq", "rfftfreq", "fftshift", "ifftshift"),
+)
 
 
 class Native:
@@ -67,7 +71,7 @@ class Native:
 class _Module(types.ModuleType):
     def __getattr__(self, name):
         # The array functions are all there, so a missing one is a mistake of the caller.
-        is_function = self.__name__ in ("cupy", "cupy.linalg") and name.islower()
+        is_function = self.__name__ in ("cupy", "cupy.linalg", "cupy.fft") and name.islower()
         if name.startswith("__") or is_function:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
         return Native(f"{self.__name__}.{name}")
@@ -237,10 +241,12 @@ def install():
     _fill("cupyx", errstate=_errstate)
     _fill("cupy_backends.cuda.libs.cusolver", CUSOLVERError=device.CUSOLVERError)
     _fill("cupy.cuda.stream", Stream=device.Device)
-    _fill("cupy.fft", __all__=())
+    fft = {name: cupy_function(getattr(np.fft, name)) for name in _FFT}
+    _fill("cupy.fft", **fft, __all__=_FFT)
     names = ("expm", "block_diag", "lu", "lu_factor", "lu_solve")
     _fill("cupyx.scipy.linalg", **{n: lifted(getattr(scipy.linalg, n), waits=True) for n in names})
     _fill("cupy.cuda", Device=device.Device, Event=device.Device, get_current_stream=device.Device)
+    _fill("cupy.cuda", get_elapsed_time=lambda start, end: 0.0)
     _fill("cupy.cuda.device", Device=device.Device, get_device_id=lambda: 0)
     _fill("cupy.cuda.memory", OutOfMemoryError=device.OutOfMemoryError)
     _fill(

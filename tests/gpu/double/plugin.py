@@ -8,6 +8,6 @@ os.environ["OTR_GPU_KERNELS"] = "0"  # CUDA source cannot run here
 modules.install()
 modules.import_gpu4pyscf()
 
-from tests.gpu.double import gradients, leaves  # noqa: E402, F401
+from tests.gpu.double import gradients, leaves, periodic  # noqa: E402, F401
 
 leaves.install()

@@ -1,7 +1,7 @@
 """PySCF's way of doing what differs between the two libraries."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -68,6 +68,10 @@ class Backend:
         """Return `(k-points, components, points, AOs)`, without the second axis for `order` 0."""
         name = cell._add_suffix("GTOval") + "_deriv1" * order
         return np.asarray(cell.pbc_eval_gto(name, points, kpts=k_points))
+
+    def cell_response(self, mf: Any, mo_coeff: Array, mo_occ: Array) -> Callable[[Array], Array]:
+        """Return the map of a cell's densities to potentials. Their batch follows any spins."""
+        return mf.gen_response(mo_coeff, mo_occ, hermi=1)
 
     def has_linear_part(self, mf: Any) -> bool:
         """Whether the energy has `tr(D G) / 2`, with the `linear_part` G."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from otr_gpu.device.arrays import Array, HostArray, namespace
+from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.device.complex import is_complex
 from otr_gpu.device.precision import full_precision
 from otr_gpu.hosts.mean_field.backends import internals
@@ -62,11 +62,6 @@ class GpuBackend(Backend):
         both = xp.concat([left, right], axis=2), xp.concat([right, left], axis=2).conj()
         return internals.with_factors(super().trial_densities(factors, determinant), both)
 
-    def bloch_values(self, cell: Any, points: HostArray, k_points: HostArray, order: int) -> Array:
-        from gpu4pyscf.pbc.dft import numint
-
-        return self.array(numint.eval_ao_kpts(cell, points, k_points, order))
-
     def has_linear_part(self, mf: Any) -> bool:
         # Without exchange, gpu4pyscf updates the Coulomb energy by a formula of its own.
         return not is_kohn_sham(mf) or bool(mf._numint.libxc.is_hybrid_xc(mf.xc))
@@ -112,8 +107,7 @@ class GpuBackend(Backend):
         except Exception as error:
             if not internals.is_out_of_memory(error):
                 raise
-            size = size_of(mf, mf.mol.nao, is_complex=reference_of(mf) is Reference.GENERALIZED)
-            least = without_surrogate(size, 0, 0, "").plan.peak_bytes + _build_bytes(mf)
+            least = self.least_bytes(mf)
             raise MemoryError(
                 f"out of device memory, even without a surrogate: {mf.mol.nao} basis functions "
                 f"need about {least / _USABLE_FRACTION / 1e9:.3g} GB, and {free / 1e9:.3g} GB "
@@ -140,16 +134,21 @@ class GpuBackend(Backend):
         return free - self.free_bytes(mf) > max(room, 0)
 
     def free_bytes(self, mf: Any) -> float:
-        return _USABLE_FRACTION * internals.free_memory() - _build_bytes(mf)
+        return _USABLE_FRACTION * internals.free_memory() - self.build_bytes(mf)
 
     def memory_advice(self, mf: Any, wanted: float) -> str:
-        return f"{(wanted + _build_bytes(mf)) / _USABLE_FRACTION / 1e9:.3g} GB free on the device"
+        needed = (wanted + self.build_bytes(mf)) / _USABLE_FRACTION
+        return f"{needed / 1e9:.3g} GB free on the device"
 
     def is_out_of_memory(self, error: Exception) -> bool:
         return internals.is_out_of_memory(error)
 
+    def build_bytes(self, mf: Any) -> float:
+        """gpu4pyscf's XC code holds the AO values of 4096 points, and a kernel on all its grid."""
+        per_point = 400 * reference_of(mf).channels
+        return 8 * 4096 * 12 * mf.mol.nao * is_kohn_sham(mf) + per_point * own_grid_points(mf)
 
-def _build_bytes(mf: Any) -> int:
-    """gpu4pyscf's XC code holds the AO values of 4096 points, and the kernel on all of its grid."""
-    per_point = 400 * reference_of(mf).channels
-    return 8 * 4096 * 12 * mf.mol.nao * is_kohn_sham(mf) + per_point * own_grid_points(mf)
+    def least_bytes(self, mf: Any) -> float:
+        """Those of a run without a surrogate."""
+        size = size_of(mf, mf.mol.nao, is_complex=reference_of(mf) is Reference.GENERALIZED)
+        return without_surrogate(size, 0, 0, "").plan.peak_bytes + self.build_bytes(mf)

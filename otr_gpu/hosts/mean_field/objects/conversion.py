@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from inspect import isfunction
 from typing import Any
 
@@ -13,9 +14,12 @@ from otr_gpu.device.arrays import Array
 from otr_gpu.hosts.mean_field.objects.gpu_limits import require_convertible
 from otr_gpu.hosts.mean_field.objects.traits import (
     electron_counts,
+    has_k_points,
+    has_multigrid,
     has_symmetry,
     is_kohn_sham,
     is_on_gpu,
+    is_periodic,
     reference_of,
 )
 from otr_gpu.scf.determinant import Reference
@@ -46,11 +50,32 @@ _SYMMETRIC_HARTREE_FOCK = {
 def to_gpu(mf: Any) -> Any:
     if not is_on_gpu(mf):
         require_convertible(mf)
+        if has_multigrid(mf):
+            return _without_multigrid(mf).to_gpu().multigrid_numint(mf._numint.mesh)
     unknown = {ghf.HF1e: ghf.GHF, ghf_symm.SymAdaptedGHF: ghf.GHF}
     converted = _with_classes(mf, _ONE_ELECTRON | _SYMMETRIC_KOHN_SHAM | unknown).to_gpu()
     if getattr(converted, "only_dfj", False):
         converted.direct_scf = False  # PySCF leaves it on, which gpu4pyscf's fitting rejects
     return converted
+
+
+def to_cpu(mf: Any) -> Any:
+    if not is_on_gpu(mf):
+        return mf
+    if is_periodic(mf) and (mf.rsjk or mf.j_engine or hasattr(mf, "U_idx")):
+        raise NotImplementedError(
+            "gpu4pyscf cannot convert a cell's rsjk, j_engine or DFT+U; make the PySCF mean field "
+            "yourself, and give it mo_coeff.get() and mo_occ.get()"
+        )
+    if has_multigrid(mf):
+        return _without_multigrid(mf).to_cpu().multigrid_numint(mf._numint.mesh)
+    return mf.to_cpu()
+
+
+def _without_multigrid(mf: Any) -> Any:
+    """Neither library converts its multigrid code."""
+    numint = import_module(f"{'gpu4pyscf' if is_on_gpu(mf) else 'pyscf'}.pbc.dft.numint")
+    return mf.copy().set(_numint=numint.KNumInt() if has_k_points(mf) else numint.NumInt())
 
 
 def without_symmetry(mf: Any) -> Any:

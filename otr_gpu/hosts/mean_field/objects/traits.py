@@ -50,6 +50,11 @@ def has_k_points(mf: Any) -> bool:
     return bool(mf.istype("KSCF"))
 
 
+def has_multigrid(mf: Any) -> bool:
+    """Whether a cell's functional is evaluated by either library's multigrid code."""
+    return is_kohn_sham(mf) and "MultiGrid" in type(mf._numint).__name__
+
+
 def k_points_of(mf: Any) -> HostArray:
     """Return all those of a cell, whatever symmetry relates them."""
     return getattr(mf.kpts, "kpts", mf.kpts).reshape(-1, 3)

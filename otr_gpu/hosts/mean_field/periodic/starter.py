@@ -15,6 +15,7 @@ from otr_gpu.scf.determinant import Determinant
 
 _DEGENERATE, _ROUND_OFF = 1e-8, 1e-10
 _ASYMMETRY = 1e-2  # electrons that given orbitals may differ by from symmetric ones
+_ON_GPU = " (on a GPU, set time_reversal_symmetry = False)"
 
 
 class CellStarter(Starter):
@@ -30,7 +31,7 @@ class CellStarter(Starter):
         if fetch(namespace(rest).sum(overlaps(rest, rest)))[0] > _ASYMMETRY:
             raise ValueError(
                 f"the orbitals in mo_coeff lack the symmetry of {symmetry_name(self._mf)}; "
-                "use k-points without it, or pass a density, dm0"
+                f"use k-points without it{_ON_GPU}, or pass a density, dm0"
             )
         return self._nearest_to(density)
 
@@ -117,7 +118,7 @@ def _lowest_multiplets(energies: HostArray, count: int) -> HostArray:
     if least[count] == np.inf:
         raise ValueError(
             "no filling of whole degenerate levels has this number of electrons, so none has the "
-            "symmetry of the k-points; use smearing, or k-points without symmetry"
+            f"symmetry of the k-points; use smearing, or k-points without symmetry{_ON_GPU}"
         )
     filled = np.zeros(len(order))
     for level, taken in zip(levels[::-1], is_taken[::-1], strict=True):
