@@ -1,6 +1,7 @@
 """The non-redundant rotations within one set of orbitals, and their exponential."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -47,21 +48,31 @@ class Rotations:
 
     def lower_panel(self, vectors: Array) -> Array:
         """Return `(k, size, width)` with each parameter in its place, and zeros elsewhere."""
-        xp, rows = namespace(vectors), vectors.shape[0]
-        padded = xp.concat([vectors, zeros((rows, 1), like=vectors)], axis=1)
-        return xp.reshape(
-            xp.take(padded, self._panel_maps[1], axis=1), (rows, self.size, self.width)
-        )
+        return self._scattered(vectors)
 
     def from_panel(self, panels: Array) -> Array:
         """The inverse of `lower_panel`."""
-        xp = namespace(panels)
-        flat = xp.reshape(panels, (panels.shape[0], self.size * self.width))
-        return xp.take(flat, self._panel_maps[0], axis=1)
+        return self._gathered(panels)
 
     def per_parameter(self, panels: Array) -> Array:
         """Give each parameter the real value of its pair."""
-        return Rotations.from_panel(self, panels)
+        return self._gathered(panels)
+
+    def _scattered(self, vectors: Array) -> Array:
+        xp, rows = namespace(vectors), vectors.shape[0]
+        padded = xp.concat([vectors, zeros((rows, 1), like=vectors)], axis=1)
+        flat = xp.take(padded, self._panel_maps[1], axis=1)
+        return xp.reshape(flat, (rows, *self._allowed.shape))
+
+    def _gathered(self, panels: Array) -> Array:
+        xp = namespace(panels)
+        flat = xp.reshape(panels, (panels.shape[0], self._allowed.size))
+        return xp.take(flat, self._panel_maps[0], axis=1)
+
+    @property
+    def _masks(self) -> list[HostArray]:
+        """The places of the parameters in a panel's real part, and in any imaginary part."""
+        return [self._allowed]
 
     @cached_property
     def _panel_maps(self) -> tuple[Array, Array]:
@@ -105,10 +116,8 @@ class ComplexRotations(Rotations):
         return xp.concat(parts, axis=1)
 
     def lower_panel(self, vectors: Array) -> Array:
-        imaginary = Rotations.lower_panel(self._imaginary, vectors[:, self._pairs :])
-        return as_complex(super().lower_panel(vectors[:, : self._pairs])) + 1j * as_complex(
-            imaginary
-        )
+        imaginary = self._imaginary._scattered(vectors[:, self._pairs :])
+        return as_complex(self._scattered(vectors[:, : self._pairs])) + 1j * as_complex(imaginary)
 
     def from_panel(self, panels: Array) -> Array:
         xp, panels = namespace(panels), as_complex(panels)
@@ -118,13 +127,48 @@ class ComplexRotations(Rotations):
         return self._from_parts(panels, panels)
 
     def _from_parts(self, real: Array, imaginary: Array) -> Array:
-        parts = [super().from_panel(real), Rotations.from_panel(self._imaginary, imaginary)]
+        parts = [self._gathered(real), self._imaginary._gathered(imaginary)]
         return namespace(real).concat(parts, axis=1)
+
+    @property
+    def _masks(self) -> list[HostArray]:
+        return [self._allowed, self._imaginary._allowed]
 
     @cached_property
     def _signs(self) -> Array:
         """These turn the antisymmetric steps into symmetric ones."""
         return to_device(2 * np.tri(self.size) - 1, like=self._like)
+
+
+class StackedRotations(Rotations):
+    """Those of several sets at once, as panels `(k, sets, size, width)` that zeros pad.
+
+    The operations on arrays, each a launch on a GPU, are then as many as for one set.
+    """
+
+    def __init__(self, parts: Sequence[Rotations]) -> None:
+        self.size, self.width = max(p.size for p in parts), max(p.width for p in parts)
+        self._allowed = np.zeros((len(parts), len(parts[0]._masks), self.size, self.width), bool)
+        for masks, part in zip(self._allowed, parts, strict=True):
+            masks[:, : part.size, : part.width] = part._masks
+        self._like, self._is_complex = parts[0]._like, self._allowed.shape[1] > 1
+        self.count = self._pairs = sum(part.count for part in parts)
+
+    def lower_panel(self, vectors: Array) -> Array:
+        parts = self._scattered(vectors)
+        first, last = parts[:, :, 0, ...], parts[:, :, -1, ...]
+        return as_complex(first) + 1j * as_complex(last) if self._is_complex else first
+
+    def from_panel(self, panels: Array) -> Array:
+        if self._is_complex:
+            xp, panels = namespace(panels), as_complex(panels)
+            panels = xp.stack([xp.real(panels), xp.imag(panels)], axis=2)
+        return self._gathered(panels)
+
+    def per_parameter(self, panels: Array) -> Array:
+        """All sets share these `(k, size, width)` panels."""
+        shape = (panels.shape[0], *self._allowed.shape)
+        return self._gathered(namespace(panels).broadcast_to(panels[:, None, None, ...], shape))
 
 
 def exponential(generator: Array, norm: float) -> Array:

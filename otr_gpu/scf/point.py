@@ -17,9 +17,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
 
-from otr_gpu.device.arrays import Array, fetch, namespace, zeros
+from otr_gpu.device.arrays import Array, fetch, namespace, padded, zeros
 from otr_gpu.device.complex import adjoint, real
-from otr_gpu.orbitals.rotations import Rotations, exponential
+from otr_gpu.orbitals.rotations import Rotations, StackedRotations, exponential
 from otr_gpu.scf.determinant import Channel, Determinant
 from otr_gpu.scf.fock import FockBuild, Response
 from otr_gpu.scf.semicanonical import Metric, Semicanonical, canonicalize, semicanonicalize
@@ -138,6 +138,7 @@ class ScfPoint:
     def release(self) -> None:
         """Free the prepared response, which holds transformed integrals."""
         vars(self).pop("_response", None)
+        vars(self).pop("_stacked", None)
 
     def displaced(self, step: Array) -> Determinant:
         """Return the determinant that `step` leads to."""
@@ -169,18 +170,18 @@ class ScfPoint:
         """Keep the part of each row that has the cell's symmetry."""
         if (symmetry := self.metric.symmetry) is None:
             return vectors
-        xp, determinant = self._xp, self.semicanonical.determinant
-        sets = list(zip(determinant.sets, determinant.coefficients, strict=True))
-        halves = [
-            orbitals @ self._panel(part.rotations, x) @ adjoint(orbitals[:, : part.rotations.width])
-            for (part, orbitals), x in zip(sets, self._split(vectors, determinant), strict=True)
-        ]
-        means = symmetry.averaged(xp.stack(halves, axis=1))
-        pieces = [
-            self._parameters_of(part.rotations, adjoint(orbitals) @ means[:, number, ...], orbitals)
-            for number, (part, orbitals) in enumerate(sets)
-        ]
-        return xp.astype(xp.concat(pieces, axis=1), vectors.dtype, copy=False)
+        xp, (rotations, orbitals) = self._xp, self._stacked
+        panels = self._panel(rotations, xp.astype(vectors, self.metric.overlap.dtype, copy=False))
+        means = symmetry.averaged(orbitals @ panels @ adjoint(orbitals[..., : rotations.width]))
+        parameters = self._parameters_of(rotations, adjoint(orbitals) @ means, orbitals)
+        return xp.astype(parameters, vectors.dtype, copy=False)
+
+    @cached_property
+    def _stacked(self) -> tuple[StackedRotations, Array]:
+        """The rotations and the orbitals of all k-points."""
+        determinant = self.semicanonical.determinant
+        rotations = StackedRotations([part.rotations for part in determinant.sets])
+        return rotations, padded(determinant.coefficients)
 
     def _allowed_step(self, step: Array) -> Array:
         """Return it as a row. Projected in float32 only, it would wear a symmetry away."""
@@ -195,7 +196,7 @@ class ScfPoint:
     def _parameters_of(self, rotations: Rotations, left: Array, right: Array) -> Array:
         """The inverse of `_panel`, for a half `left @ right` that need not be triangular."""
         width = rotations.width
-        panel = left @ right[:, :width] + self._parity * adjoint(left[:, :width, :] @ right)
+        panel = left @ right[..., :width] + self._parity * adjoint(left[..., :width, :] @ right)
         return rotations.from_panel(panel)
 
     @property
