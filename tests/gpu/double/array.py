@@ -133,6 +133,10 @@ def _launches(name, operands, result):
             return 1 + sum(not one.flags.forc for one in factors)
         is_broadcast = len({one.shape[:-2] for one in factors}) > 1  # which takes lists of pointers
         return 1 + sum(not one.flags.c_contiguous for one in factors) + 3 * is_broadcast
+    if name in ("fftn", "ifftn"):  # a copy if need be, the transform, and the inverse's scaling
+        return (
+            1 + (not (operands[0].flags.forc and operands[0].dtype.kind == "c")) + (name[0] == "i")
+        )
     if name.startswith("__i") or name in _DECOMPOSITIONS or name in ("at", "qr"):
         return 1
     if name == "empty" or not isinstance(result, np.ndarray | np.generic):

@@ -154,6 +154,12 @@ def _solution(result, matrices, sides):
     return _by_columns(result) if sides.ndim > 1 else result
 
 
+def _transform(result, values, *args, **options):
+    """Other than complex values are first converted, in the order that their strides have."""
+    converted = values if np.iscomplexobj(values) else values.astype(complex)
+    return np.asarray(result, order="F" if converted.flags.f_contiguous else "C")
+
+
 def _contraction(result, subscripts, *operands, **options):
     """Operands are multiplied from the last to the first, and the result is a permuted view."""
     inputs, _, output = subscripts.replace(" ", "").partition("->")
@@ -178,6 +184,8 @@ _LAYOUTS = {
     "inv": _inverse,
     "solve": _solution,
     "einsum": _contraction,
+    "fftn": _transform,
+    "ifftn": _transform,
     "diag": lambda result, *args, **options: result.copy(),
     **dict.fromkeys(("allclose", "array_equal"), lambda result, *args, **options: np.bool_(result)),
 }

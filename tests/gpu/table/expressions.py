@@ -13,6 +13,7 @@ ps = cupy.asarray(np.stack([np.eye(4) + 0.1] * 2))
 x, z, n = new(4, 3, dtype="f"), new(4, 3, dtype="D"), cupy.asarray(np.array(2.0))
 i, k = cupy.asarray(np.array([1, 0])), cupy.asarray(np.array(1))
 m = cupy.asarray(np.array([True, False, True, False]))
+g = new(2, 3, 4, 5, dtype="F")
 t, e = new(4, 3).view(Tagged), new(0, 3)
 dots = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "column_dots")
 """
@@ -50,7 +51,9 @@ xp.sort(A.real); xp.linalg.vector_norm(A, axis=0); cupy.linalg.norm(A); xp.cumul
 A @ xp.matrix_transpose(A); xp.matrix_transpose(A) @ A; A.dot(A.swapaxes(-1, -2))
 A @ cupy.ones(A.shape[-1]); xp.tensordot(A, A, axes=((0,), (0,))); xp.vecdot(A, A)
 cupy.einsum('...i,...i->...', A, A); cupy.einsum('...ij->...ji', A)
-xp.linalg.svd(A, full_matrices=False)
+xp.linalg.svd(A, full_matrices=False); xp.fft.fftn(A, axes=(-2, -1)); xp.fft.ifftn(A); xp.cos(A)
+xp.sin(A); xp.log1p(A); xp.minimum(A, A); xp.mean(A, axis=1); xp.all(A == A); xp.any(A, axis=1)
+xp.full_like(A, 2); xp.moveaxis(A, 1, 0); xp.sum(A.real, dtype=xp.float64)
 """
 
 # And these with each kind of positive definite matrix.
@@ -127,6 +130,8 @@ cupy.ndim(c); cupy.shape(c); cupy.iscomplexobj(z); cupy.isscalar(n); xp.linalg.q
 xp.linalg.qr(f); xp.linalg.qr(t); xp.linalg.qr(x); xp.linalg.qr(z); xp.linalg.qr(e); xp.linalg.qr(p)
 xp.linalg.qr(c[::2]); cupy.linalg.qr(c, mode='r'); xp.linalg.svd(s, full_matrices=False)
 cupy.copyto(c, f, where=c > 0); cupy.count_nonzero(c, keepdims=True); cupy.var(v, correction=1)
+xp.fft.fftn(g[:, ::2], axes=(1, 2, 3)); cupy.fft.fftn(g.real, axes=(1, 2, 3)); cupy.fft.fftn(h)
+cupy.fft.fftn([[1.0]]); xp.linalg.inv(ps.astype('D')); xp.isdtype(g.dtype, 'complex floating')
 """
 
 # The outcome of a statement is the array that it begins with.
@@ -136,7 +141,8 @@ w += c; p @= p; c[0] = 1; c[0] = w; c[0] = [1, 2, 3]; c[0] = h[0]; c[0] = np.flo
 c[0] = [n, n, n]; c[:] = z; c[0] = c[:1]; c[0] = v; c[i] = w; c[i] = [1, 2, 3]; c[i] += w; c[m] = 0
 c[m] = w; c[:, i] = c[:, :2]; c[i, i] = 1; c[[0, 1]] = 1; c[k] = w; c[0, 0] = 1j; c.label = 1
 t.label = 1; c.set(h); c.set(h.astype('f')); c.set(h[0]); c.set(c); c[::2].set(h[::2]); c.fill(1)
-c.fill(n); c.fill(w); c.fill([1.0])
+c.fill(n); c.fill(w); c.fill([1.0]); z.real = c; z.imag = 0; c.real = 1; c.imag = 0; g *= x[0, 0]
+x += c
 """
 
 # The null device reads as zeros, so these have another shape there.
@@ -162,6 +168,7 @@ c[:, :2] @ p[:2]; s @ s.transpose(0, 2, 1); ps @ s; ps @ s[None]; p @ s; v @ c; 
 xp.take(c, i, axis=1); xp.take(c, i, axis=0); xp.take(v, i); xp.concat([c, f], axis=1); c[1:] = w
 xp.stack([c, f]); xp.astype(c, 'f'); xp.reshape(f, (-1,)); xp.sum(c, axis=1); xp.zeros((2, 2))
 c[1:] += w; cupy.asarray(h); c.get(); c.T; xp.sum(c); c ** 2; c[::2] @ w
+xp.fft.fftn(g, axes=(1, 2, 3)); xp.fft.ifftn(g, axes=(1, 2, 3)); xp.stack([c] * 12); xp.conj(g)
 """
 
 

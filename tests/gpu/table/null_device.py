@@ -109,6 +109,23 @@ class _Library(types.ModuleType):
         return routine
 
 
+class _FourierPlan:
+    def fft(self, source, target, direction):
+        launches.append("cufft")
+
+
+def _replace_cufft(cupy):
+    """CuPy's module needs the library itself. This one does complex transforms of several axes."""
+    cufft = sys.modules["cupy.cuda.cufft"] = cupy.cuda.cufft = types.ModuleType("cupy.cuda.cufft")
+    names = ("C2C", "R2C", "C2R", "Z2Z", "D2Z", "Z2D", "FORWARD", "INVERSE")
+    vars(cufft).update({f"CUFFT_{name}": name for name in names})
+    cufft.PlanNd = cufft.Plan1d = _FourierPlan
+    cufft.get_current_plan = _returning(None)
+    cufft._get_output_shape_and_dtype = lambda source, *args: (source.shape, source.dtype)
+    transforms = importlib.import_module("cupy.fft._fft")
+    transforms._get_cufft_plan_nd = lambda *args, **kwargs: _FourierPlan()
+
+
 def install():
     """Return the real CuPy, with the null device as its only one."""
     for name, functions in (("runtime", _RUNTIME), ("driver", _DRIVER)):
@@ -127,4 +144,5 @@ def install():
     for name in ("sort", "argsort"):  # and so does Thrust
         setattr(cupy.cuda.thrust, name, lambda *args, name=name: launches.append(name))
     cupy.cuda.compiler._compile_module_with_cache = lambda *args, **kwargs: cupy.cuda.Module()
+    _replace_cufft(cupy)
     return cupy

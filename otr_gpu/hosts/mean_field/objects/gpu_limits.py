@@ -99,10 +99,10 @@ def _unsupported(mf: Any) -> Iterator[str]:
 
 
 def _fitting_shells(mf: Any) -> Any:
-    if not hasattr(fitting := getattr(mf, "with_df", None), "auxbasis"):
+    if not hasattr(getattr(mf, "with_df", None), "auxbasis"):
         return ()
     if is_periodic(mf):
-        return auxiliary_molecule(mf.mol, fitting.auxbasis)._bas
+        return auxiliary_molecule(mf.mol, mf.with_df.auxbasis)._bas
     return own_fitting_basis(mf)._bas
 
 
