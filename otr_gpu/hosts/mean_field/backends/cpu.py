@@ -12,6 +12,7 @@ from otr_gpu.device.arrays import Array, HostArray, namespace
 from otr_gpu.device.complex import adjoint
 from otr_gpu.device.memory import within_allocation
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, has_kernel
+from otr_gpu.hosts.mean_field.objects.opposite_gradients import finite_at_opposite_gradients
 from otr_gpu.hosts.mean_field.objects.traits import (
     POTENTIAL_METHODS,
     is_kohn_sham,
@@ -99,7 +100,7 @@ class Backend:
 
     def running(self, mf: Any) -> AbstractContextManager[object]:
         """Return the context of one run, from the guess to the result."""
-        return nullcontext()
+        return finite_at_opposite_gradients(mf)
 
     def setting_up(self) -> AbstractContextManager[object]:
         """Return a context in which a failed decomposition raises NumPy's LinAlgError."""

@@ -102,7 +102,7 @@ class GpuBackend(Backend):
             # The first build would do this, when the plan has already shared the memory out.
             if has_continuum(mf) and not mf.with_solvent._intermediates:
                 mf.with_solvent.build()
-            with full_precision(self.array(0.0)):
+            with super().running(mf), full_precision(self.array(0.0)):
                 yield
         except Exception as error:
             if not internals.is_out_of_memory(error):

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 from otr_gpu import audit, trust_region
 from otr_gpu.hosts import report
+from otr_gpu.surrogate.periodic import choice
 from tests.cells import PAIR, SMOOTH, WITH_P, cell_of, chain, mean_field
 
 DEPENDENT = [*SMOOTH, [0, [0.1, 1.0]], [0, [0.06, 1.0]]]
@@ -116,6 +117,22 @@ def test_moments_choose_the_sublattices():
         assert shares[:2].sum() == pytest.approx(mf.result.moments[0], abs=0.05)
     with pytest.raises(ValueError, match="their sum times the 3 k-points"):
         trust_region(mean_field("KUHF", None, chain()), moments=[1, 1]).run()
+
+
+@pytest.mark.parametrize(("method", "surrogate"), [("UKS", False), ("KUKS", True)])
+def test_a_point_of_the_mesh_midway_between_opposite_moments(monkeypatch, method, surrogate):
+    """The gradients of the two spins cancel there. The shifted cell has no such point."""
+    monkeypatch.setattr(choice, "exact_build", lambda job: 1e16)
+    energies = []
+    for shift in (0, 1e-3):
+        cell = chain(2.2)
+        cell.set_geom_(cell.atom_coords() + shift, unit="Bohr")
+        plain = mean_field(method, "pbe", cell, (2, 1, 1))
+        mf = trust_region(plain, moments=[1, -1], surrogate=surrogate).run()
+        assert (mf.result.stable, mf.result.moments_kept) == (True, True)
+        assert vars(mf._numint).keys() == vars(plain._numint).keys()
+        energies.append(mf.e_tot)
+    assert energies[0] == pytest.approx(energies[1], abs=1e-6)
 
 
 def test_starts_list_the_energies_of_one_cell():
