@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 from pyscf.lib import logger
@@ -22,6 +21,7 @@ from otr_gpu.hosts.mean_field.progress import Progress
 from otr_gpu.hosts.mean_field.starting.moments import checked_moments
 from otr_gpu.scf.determinant import Reference
 from otr_gpu.scf.search.problem import convergence_test
+from otr_gpu.scf.search.varied import checked_starts
 from otr_gpu.solver.options import Options
 
 _SWITCHES = {
@@ -53,13 +53,11 @@ class ScfOptions:
                 raise ValueError(f"{name} must be True or False, not {value!r}")
             if value and name.endswith("_external") and not options.stability:
                 raise ValueError(f"{name} needs the stability check; drop stability=False")
-        starts, moments = keywords.get("starts", 1), keywords.get("moments")
-        if isinstance(starts, bool) or not isinstance(starts, Integral) or int(starts) < 1:
-            raise ValueError(f"starts must be an integer of at least 1, not {starts!r}")
+        starts, moments = checked_starts(keywords.get("starts", 1)), keywords.get("moments")
         solver = {name: value for name, value in keywords.items() if name not in _OWN}
         return cls(
             **{name: bool(value) for name, value in switches.items()},
-            starts=int(starts),
+            starts=starts,
             moments=None if moments is None else checked_moments(moments),
             solver=solver,
         )

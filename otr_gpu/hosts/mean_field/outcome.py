@@ -56,16 +56,9 @@ def forget(mf: Any) -> None:
 def minima_of(
     exact: ExactBuilder, problem: ScfProblem, found: Candidates, starts: int
 ) -> tuple[Minimum, ...]:
-    """List where the `starts` ended, if there are several."""
-    minima = []
-    for end, origins in found.counts() if starts > 1 else ():
-        count = sum(origin < starts for origin in origins)
-        if end.status.is_converged and (count or end is found.best):
-            _, mo_coeff, mo_occ = _canonical(exact, problem.points.plain, end.determinant, end.fock)
-            verified = end.is_exact and end.status is Status.MINIMUM
-            energy = end.energy / exact.layout.k_points
-            minima.append(Minimum(energy, end.spin_square, verified, count, mo_coeff, mo_occ))
-    return tuple(sorted(minima, key=lambda minimum: minimum.energy))
+    return found.minima(
+        starts, lambda end: _canonical(exact, problem.points.plain, end.determinant, end.fock)[1:]
+    )
 
 
 def store(mf: Any, exact: ExactBuilder, run: Run, end: Outcome, build: FockBuild) -> None:

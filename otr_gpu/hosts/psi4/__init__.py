@@ -1,1 +1,1 @@
-"""The adapter for Psi4's SCF wavefunctions. It imports no PySCF."""
+"""The adapter for Psi4's SCF wavefunctions. Only `surrogate.py` and `translation.py` need PySCF."""

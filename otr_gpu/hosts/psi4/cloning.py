@@ -34,12 +34,16 @@ def _auxiliary_basis(wfn: Any, name: str) -> Any:
         return None
 
 
+def fitting_functions(wfn: Any) -> int:
+    fitting = _auxiliary_basis(wfn, "DF_BASIS_SCF")
+    # A placeholder of one function stands for no fitting basis.
+    return fitting.nbf() if fitting is not None and fitting.nbf() > 1 else 0
+
+
 @contextmanager
 def scf_options(start: Any) -> Iterator[None]:
     """Set what Psi4's driver sets around an SCF, and restore the user's options afterwards."""
-    fitting = _auxiliary_basis(start, "DF_BASIS_SCF")
-    # A placeholder of one function stands for no fitting basis.
-    fitted = fitting is not None and fitting.nbf() > 1
+    fitted = fitting_functions(start) > 0
     stash = p4util.OptionsState(["SCF_TYPE"], ["SCF", "REFERENCE"], ["SCF", "STABILITY_ANALYSIS"])
     try:
         if not core.has_global_option_changed("SCF_TYPE"):
@@ -58,14 +62,44 @@ def scf_options(start: Any) -> Iterator[None]:
         stash.restore()
 
 
+class _Uncached:
+    """Caching the AOs on the grid pays over many builds, and is left until they are certain."""
+
+    cache_size = 0
+
+    @property
+    def memory_collocation_(self) -> int:
+        return 0
+
+    @memory_collocation_.setter
+    def memory_collocation_(self, doubles: int) -> None:
+        self.cache_size = doubles
+
+    def cache_grid(self: Any) -> None:
+        if self.functional().needs_xc():
+            self.V_potential().build_collocation_cache(self.cache_size)
+
+
+class _WorkingRHF(_Uncached, core.RHF):  # type: ignore[misc]
+    pass
+
+
+class _WorkingUHF(_Uncached, core.UHF):  # type: ignore[misc]
+    pass
+
+
 def initialized_like(start: Any) -> Any:
-    wfn = blank_like(start, core.RHF if isinstance(start, core.RHF) else core.UHF)
-    if hasattr(core, "EXTERN"):
-        wfn.set_external_potential(core.EXTERN)
+    wfn = blank_like(start, _WorkingRHF if isinstance(start, core.RHF) else _WorkingUHF)
+    external = start.external_pot() if hasattr(start, "external_pot") else None
+    if (external := getattr(core, "EXTERN", external)) is not None:
+        wfn.set_external_potential(external)
     if hasattr(start, "_disp_functor"):
         wfn._disp_functor = start._disp_functor
-    if start.has_variable(_DISPERSION):
-        wfn.set_variable(_DISPERSION, start.variable(_DISPERSION))
+    # Psi4 1.11 drops the variable when it finishes.
+    is_kept = start.has_variable(_DISPERSION)
+    wfn.set_variable(
+        _DISPERSION, start.variable(_DISPERSION) if is_kept else start.get_energies("-D")
+    )
     wfn.guess_Ca(start.Ca_subset("SO", "OCC"))
     wfn.guess_Cb(start.Cb_subset("SO", "OCC"))
     wfn.initialize()

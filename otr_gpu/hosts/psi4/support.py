@@ -8,6 +8,8 @@ from psi4 import core
 # Options whose SCF is not the minimization of a determinant's energy, or has terms outside it.
 _REFUSED_OPTIONS = {
     "PCM": "a PCM solvent",
+    "DDX": "a continuum solvent",
+    "PE": "polarizable embedding",
     "MOM_START": "the maximum overlap method",
     "FRAC_START": "fractional occupation",
     "DFT_VV10_POSTSCF": "VV10 added after the SCF",
@@ -33,8 +35,13 @@ def require_supported(wfn: Any) -> None:
     if hasattr(wfn.molecule(), "EFP"):
         raise NotImplementedError("effective fragment potentials are not supported")
     for option, feature in _REFUSED_OPTIONS.items():
-        if core.get_option("SCF", option):
+        if option in core.get_global_option_list() and core.get_option("SCF", option):
             raise NotImplementedError(f"{feature} is not supported; unset {option}")
+    if (scf_type := core.get_global_option("SCF_TYPE")).endswith(("COSX", "SNLINK")):
+        raise NotImplementedError(
+            f"the seminumerical exchange of scf_type {scf_type} is not supported: its matrix is "
+            "not the derivative of its energy; use df, direct or pk"
+        )
     functional = wfn.functional()
     if functional.is_c_hybrid():
         raise NotImplementedError(

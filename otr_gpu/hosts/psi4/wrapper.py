@@ -6,12 +6,11 @@ from typing import Any
 from psi4 import core
 from psi4.driver.p4util.exceptions import SCFConvergenceError
 
-from otr_gpu.hosts.psi4.calculation import optimize
+from otr_gpu.hosts.psi4.calculation import optimize, read_options
 from otr_gpu.hosts.psi4.cloning import blank_like, scf_options
 from otr_gpu.hosts.psi4.fock import channels_of
 from otr_gpu.hosts.psi4.support import require_supported
-from otr_gpu.solver.options import Options
-from otr_gpu.solver.results import Result
+from otr_gpu.scf.results import ScfResult
 
 _ENERGY_PARTS = ("Nuclear", "One-Electron", "Two-Electron", "XC", "VV10", "-D", "Total Energy")
 
@@ -19,7 +18,7 @@ _ENERGY_PARTS = ("Nuclear", "One-Electron", "Two-Electron", "XC", "VV10", "-D", 
 class TrustRegionWavefunction:
     """A wavefunction that is optimized by otr_gpu. `result` is the Result of its last run."""
 
-    result: Result | None = None
+    result: ScfResult | None = None
 
     def compute_energy(self: Any) -> float:
         """Minimize from the present orbitals, and return the energy.
@@ -58,7 +57,7 @@ class TrustRegionUHF(TrustRegionWavefunction, core.UHF):  # type: ignore[misc]
 def wrap(wfn: Any, options: Mapping[str, Any]) -> Any:
     """Return a wavefunction with the orbitals of `wfn`. Wrapping again updates the options."""
     require_supported(wfn)
-    Options.from_keywords(options)  # a mistake shows now, not after the integrals are built
+    read_options(options)  # a mistake shows now, not after the integrals are built
     with scf_options(wfn):
         wrapped = blank_like(wfn, TrustRegionRHF if isinstance(wfn, core.RHF) else TrustRegionUHF)
     _take_over(wrapped, wfn)
@@ -72,7 +71,10 @@ def _take_over(target: Any, source: Any) -> None:
     """Share the matrices of `source`. A run replaces them and never writes to them."""
     target.shallow_copy(source)
     # That leaves out the Lagrangian, and all that only an SCF wavefunction has.
-    target.X().np[:] = source.X().np
+    if hasattr(target, "set_lagrangian"):
+        target.set_lagrangian(source.lagrangian())
+    else:
+        target.X().np[:] = source.X().np
     for name in _ENERGY_PARTS:
         target.set_energies(name, source.get_energies(name))
     if source.functional().needs_xc():

@@ -1,11 +1,13 @@
 """Where descents have ended: the one rule for "the same state", and the one ranking."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from otr_gpu.device.arrays import Array
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.point import ScfPoint
+from otr_gpu.scf.results import Minimum
 from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.scf.semicanonical import Metric, is_aufbau
 from otr_gpu.scf.spin import spin_square
@@ -154,13 +156,22 @@ class Candidates:
             for known in checked
         )
 
-    def counts(self) -> list[tuple[Candidate, frozenset[int]]]:
-        """Return the states from the lowest up, with the proposals that led no lower."""
-        seen, counted = frozenset[int](), []
-        for candidate in [self.best, *sorted(self.ranked[1:], key=lambda one: one.energy)]:
-            counted.append((candidate, candidate.origins - seen))
-            seen |= candidate.origins
-        return counted
+    def minima(
+        self, starts: int, orbitals_of: Callable[[Candidate], tuple[Array, Array]]
+    ) -> tuple[Minimum, ...]:
+        """List where the `starts` ended, if there are several. Each counts for its lowest end.
+
+        `orbitals_of` gives the host's `mo_coeff` and `mo_occ`.
+        """
+        ends = [self.best, *sorted(self.ranked[1:], key=lambda one: one.energy)]
+        seen, minima = frozenset[int](), []
+        for end in ends if starts > 1 else ():
+            count, seen = sum(origin < starts for origin in end.origins - seen), seen | end.origins
+            if end.status.is_converged and (count or end is self.best):
+                verified = end.is_exact and end.status is Status.MINIMUM
+                energy = end.energy / end.determinant.k_points
+                minima.append(Minimum(energy, end.spin_square, verified, count, *orbitals_of(end)))
+        return tuple(sorted(minima, key=lambda minimum: minimum.energy))
 
     def _labelled(self, end: Candidate) -> Candidate:
         if self._pattern is None:

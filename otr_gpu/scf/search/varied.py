@@ -6,6 +6,7 @@ They are made on the host, once for each start.
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from otr_gpu.solver.run import Run
 
 _FRONTIER = 6  # orbitals on each side of a gap: a d shell and an s orbital
 _DRAWS = 32
+OPEN_SHELL_METALS = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 112)}
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,12 @@ class GuessSources:
     sites: Sequence[slice]
     metals: Sequence[bool]
     permits: Callable[[Determinant], bool]
+
+
+def checked_starts(starts: object) -> int:
+    if isinstance(starts, bool) or not isinstance(starts, Integral) or int(starts) < 1:
+        raise ValueError(f"starts must be an integer of at least 1, not {starts!r}")
+    return int(starts)
 
 
 def proposals_for(

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,8 @@ from tests.hosts.psi4.cases import BASIS, CASES, STRETCHED_HYDROGEN, WATER
 
 SMALL_GRID = {"dft_radial_points": 25, "dft_spherical_points": 74}
 BENT = "O 0 0 0.2; H 0.2 1.5 -0.9; H 0 -1.7 -1.1"
+IS_OLD = psi4.__version__.startswith("1.3")
+HAS_PYSCF = find_spec("pyscf") is not None
 
 
 @pytest.fixture(autouse=True)
@@ -27,12 +29,34 @@ def fresh_psi4():
     vars(psi4.core).pop("EXTERN", None)
 
 
-def psi4_scf(atom, method="scf", spin=0, charge=0, symmetry="symmetry c1", **options):
+@pytest.fixture(params=["none", "fitted tensor"][: 1 + HAS_PYSCF])
+def form(request, monkeypatch):
+    """These molecules are too small to get a surrogate by cost."""
+    if HAS_PYSCF:
+        from otr_gpu.surrogate.costs import Form
+
+        forms = [Form(request.param)]
+        monkeypatch.setattr("pyscf.scf.hf.SCF._surrogate_forms", forms, raising=False)
+    return request.param
+
+
+def log():
+    psi4.core.flush_outfile()
+    return Path("output.dat").read_text()
+
+
+def dipole():
+    if IS_OLD:
+        return [psi4.variable(f"CURRENT DIPOLE {axis}") for axis in "XYZ"]
+    return psi4.variable("CURRENT DIPOLE")
+
+
+def psi4_scf(atom, method="scf", spin=0, charge=0, symmetry="symmetry c1", more=(), **options):
     lines = [f"{charge} {spin + 1}", *atom.split("; "), "units bohr", "no_com", "no_reorient"]
-    psi4.geometry("\n".join([*lines, symmetry]))
+    molecule = psi4.geometry("\n".join([*lines, symmetry]))
     options = {"basis": "6-31g", "scf_type": "pk", "guess": "gwh", **SMALL_GRID, **options}
     psi4.set_options({name: value for name, value in options.items() if value is not None})
-    return psi4.energy(method, return_wfn=True)[1]
+    return psi4.energy(method, molecule=molecule, return_wfn=True, **dict(more))[1]
 
 
 def rough(atom, *arguments, **options):
@@ -45,7 +69,7 @@ def rough(atom, *arguments, **options):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_hartree_fock_matches_the_pyscf_host(name):
+def test_hartree_fock_matches_the_pyscf_host(name, form):
     atom, spin, restricted = CASES[name]
     reference = "rhf" if restricted else "uhf"
     theirs = psi4_scf(atom, spin=spin, reference=reference, basis=BASIS, guess="auto")
@@ -56,9 +80,23 @@ def test_hartree_fock_matches_the_pyscf_host(name):
         assert ours.energy() < theirs.energy() - 0.05
 
 
-def test_pyscf_is_not_imported():
-    trust_region(psi4_scf(STRETCHED_HYDROGEN)).run()
-    assert "pyscf" not in sys.modules
+def test_the_log_says_why_there_is_no_surrogate():
+    assert trust_region(psi4_scf(STRETCHED_HYDROGEN)).run().result.stable
+    assert ("PySCF is not installed" in log()) != HAS_PYSCF
+
+
+def test_more_starts_list_their_minima(form):
+    wfn = psi4_scf("O 0 0 0; O 0 0 4", reference="uhf")
+    one, several = (trust_region(wfn, starts=starts).run() for starts in (1, 6))
+    assert several.result.stable
+    assert several.energy() <= one.energy() + 1e-8
+    lowest = several.result.minima[0]
+    assert sum(minimum.count for minimum in several.result.minima) == 6
+    assert lowest.energy == several.energy()
+    alpha = lowest.mo_coeff[0] * lowest.mo_occ[0] @ lowest.mo_coeff[0].T
+    assert alpha == pytest.approx(several.Da().np, abs=1e-8)
+    with pytest.raises(ValueError, match="starts must be"):
+        trust_region(wfn, starts=0)
 
 
 @pytest.mark.parametrize(
@@ -70,15 +108,16 @@ def test_pyscf_is_not_imported():
         ("b3lyp", "uhf", "df"),
         ("tpss", "uhf", "pk"),
         ("wb97x", "rhf", "pk"),
+        ("wb97x", "uhf", "df"),
     ],
 )
-def test_derivatives_and_psi4s_own_minimum(method, reference, scf_type):
+def test_derivatives_and_psi4s_own_minimum(method, reference, scf_type, form):
     ions = int(reference == "uhf")
     settings = {"spin": ions, "charge": ions, "reference": reference, "scf_type": scf_type}
     norms = []
 
     def check(iteration, point):
-        if iteration.kind != "start":
+        if iteration.kind != "start" or iteration.level != "exact":
             return
         direction = np.random.default_rng(0).standard_normal(point.gradient.size)
         direction /= np.linalg.norm(direction)
@@ -90,13 +129,14 @@ def test_derivatives_and_psi4s_own_minimum(method, reference, scf_type):
 
     ours = trust_region(rough(BENT, method, **settings), callback=check).run()
     assert norms[0] > 0.01
+    assert (ours.result.surrogate.products > 0) == (form != "none")
     assert ours.result.stable
     theirs = psi4_scf(BENT, method, e_convergence=10, guess="sad", **settings)
     assert ours.energy() == pytest.approx(theirs.energy(), abs=1e-8)
 
 
 @pytest.mark.parametrize(("method", "reference"), [("scf", "uhf"), ("b3lyp", "rhf")])
-def test_psi4_goes_on_from_the_wavefunction(method, reference):
+def test_psi4_goes_on_from_the_wavefunction(method, reference, form):
     ions = int(reference == "uhf")
     settings = {"spin": ions, "charge": ions, "reference": reference}
     start = rough(BENT, method, **settings)
@@ -107,10 +147,11 @@ def test_psi4_goes_on_from_the_wavefunction(method, reference):
     assert isinstance(ours, type(start))
     assert np.array_equal(start.Ca().np, before[0])
     assert start.energy() == before[1]
-    dipole = psi4.variable("CURRENT DIPOLE Z")
+    our_dipole = dipole()
     theirs = psi4_scf(BENT, method, d_convergence=9, guess="sad", **settings)
-    assert dipole == pytest.approx(psi4.variable("CURRENT DIPOLE Z"), abs=1e-5)
-    for name in ("Da", "Db", "Fa", "Fb", "epsilon_a", "epsilon_b", "X") + ("Va",) * (not ions):
+    assert our_dipole == pytest.approx(dipole(), abs=1e-5)
+    names = ["Da", "Db", "Fa", "Fb", "epsilon_a", "epsilon_b", "X" if IS_OLD else "lagrangian"]
+    for name in names + ["Va"] * (not ions):
         assert getattr(ours, name)().np == pytest.approx(getattr(theirs, name)().np, abs=1e-5)
     assert ours.get_energies("XC") == pytest.approx(theirs.get_energies("XC"), abs=1e-5)
     gradients = [psi4.gradient(method, ref_wfn=wfn).np for wfn in (ours, theirs)]
@@ -121,10 +162,12 @@ def test_psi4_goes_on_from_the_wavefunction(method, reference):
 
 
 @pytest.mark.parametrize("term", ["field", "charge", "x2c", "ecp", "dispersion"])
-def test_other_terms_of_the_energy_are_kept(term):
+def test_other_terms_of_the_energy_are_kept(term, form):
     atom, options = WATER, {"e_convergence": 10}
     if term == "field":
         options |= {"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [0, 0, 0.01]}
+    elif term == "charge" and not IS_OLD:
+        options |= {"more": {"external_potentials": [[0.5, [0, 0, 5]]]}}
     elif term == "charge":
         psi4.core.EXTERN = psi4.core.ExternalPotential()
         psi4.core.EXTERN.addCharge(0.5, 0, 0, 5)
@@ -134,7 +177,10 @@ def test_other_terms_of_the_energy_are_kept(term):
         atom, options = "Rb 0 0 0; H 0 0 4.5", options | {"basis": "def2-svp"}
     theirs = psi4_scf(atom, **options)
     shift = -0.25 * (term == "dispersion")
-    theirs.set_variable("-D Energy", shift)
+    if IS_OLD:
+        theirs.set_variable("-D Energy", shift)
+    else:
+        theirs.set_energies("-D", shift)
     ours = trust_region(theirs).run()
     assert ours.energy() == pytest.approx(theirs.energy() + shift, abs=1e-8)
     if term in ("field", "charge"):
@@ -143,7 +189,8 @@ def test_other_terms_of_the_energy_are_kept(term):
 
 
 def test_docc_and_socc_overrule_the_multiplicity():
-    ours = trust_region(psi4_scf(BENT, reference="uhf", docc=[4], socc=[2])).run()
+    spin = 0 if IS_OLD else 2  # later releases insist that they agree
+    ours = trust_region(psi4_scf(BENT, spin=spin, reference="uhf", docc=[4], socc=[2])).run()
     assert ours.result.stable
     psi4.core.clean_options()
     triplet = psi4_scf(BENT, spin=2, reference="uhf", guess="sad")
@@ -151,7 +198,7 @@ def test_docc_and_socc_overrule_the_multiplicity():
 
 
 @pytest.mark.parametrize("method", ["scf", "svwn"])
-def test_save_jk_keeps_what_response_equations_need(method):
+def test_save_jk_keeps_what_response_equations_need(method, form):
     ours = trust_region(rough(BENT, method, save_jk=True)).run()
     assert psi4.variable("SCF ITERATION ENERGY") == ours.energy()
     theirs = psi4_scf(BENT, method, d_convergence=9, guess="sad")
@@ -183,8 +230,7 @@ def test_the_log_the_tolerance_and_the_users_options():
     assert not psi4.core.has_global_option_changed("SCF_TYPE")
     assert psi4.core.get_option("SCF", "STABILITY_ANALYSIS") == "CHECK"
     assert psi4.core.get_option("SCF", "REFERENCE") == "UHF"
-    psi4.core.flush_outfile()
-    assert "verified minimum among real" in Path("output.dat").read_text()
+    assert "verified minimum among real" in log()
 
 
 def changed_later(**options):
@@ -215,13 +261,19 @@ REFUSALS = {
     "not a Molecule": (TypeError, lambda: psi4.geometry("He")),
     "SCF wavefunction": (TypeError, lambda: psi4_scf(STRETCHED_HYDROGEN, "mp2")),
     "no orthonormal orbitals": (ValueError, never_run),
-    "docc and socc": (ValueError, other_occupations),
+    "(?i)docc and socc": (ValueError if IS_OLD else RuntimeError, other_occupations),
     "made without": (ValueError, lambda: changed_later(scf_type="df")),
     "one-electron Hamiltonian": (
         ValueError,
         lambda: changed_later(perturb_h=True, perturb_with="dipole", perturb_dipole=[0, 0, 0.01]),
     ),
 }
+if not IS_OLD:
+    REFUSALS |= {
+        "DDX": (NotImplementedError, lambda: changed_later(ddx=True)),
+        "unset PE": (NotImplementedError, lambda: changed_later(pe=True)),
+        "seminumerical": (NotImplementedError, lambda: changed_later(scf_type="dfdirj+cosx")),
+    }
 
 
 @pytest.mark.parametrize("cause", REFUSALS)
@@ -238,3 +290,82 @@ def test_the_examples_of_the_manual():
     assert examples
     for example in examples:
         exec(example, {})
+
+
+if HAS_PYSCF:
+    from psi4.driver.procrouting.dft import build_superfunctional
+
+    from otr_gpu.hosts.psi4 import translation
+
+    @pytest.mark.parametrize(
+        ("atom", "options"),
+        [
+            (BENT, {"basis": "cc-pvqz"}),
+            (BENT, {"basis": "cc-pvtz", "puream": False}),
+            (BENT, {"basis": "6-31g*"}),  # Cartesian, with s and p shells in turn
+            ("Rb 0 0 0; H 1 2 4", {"basis": "def2-svp"}),
+            ("He 0 0 0; @O 1 2 2", {"basis": "cc-pvdz"}),
+        ],
+    )
+    def test_pyscf_gets_the_same_basis(atom, options):
+        wfn = rough(atom, scf_type="direct", **options)
+        mf, to_psi4 = translation.mean_field_of(wfn)
+        kinetic = psi4.core.MintsHelper(wfn.basisset()).ao_kinetic().np
+        assert to_psi4.T @ kinetic @ to_psi4 == pytest.approx(mf.mol.intor("int1e_kin"), abs=1e-8)
+        assert mf.mol.nelec == (wfn.nalpha(), wfn.nbeta())
+        assert mf.energy_nuc() == pytest.approx(wfn.get_energies("Nuclear"))
+
+    def test_another_overlap_costs_the_surrogate_and_not_the_answer(monkeypatch, form):
+        monkeypatch.setattr(translation, "_order", lambda shell, _: range(shell.nfunction))
+        wfn = psi4_scf(BENT, basis="cc-pvdz")
+        ours = trust_region(wfn).run()
+        assert (ours.result.stable, ours.result.surrogate.points) == (True, 0)
+        assert ours.energy() == pytest.approx(wfn.energy(), abs=1e-6)
+        assert "overlap of this basis is not Psi4's" in log()
+
+    @pytest.mark.parametrize("reference", ["rhf", "uhf"])
+    @pytest.mark.parametrize(
+        "name", ["svwn", "b3lyp", "pbe0", "m06-2x", "hse06", "cam-b3lyp", "wb97m-v", "b1lyp", "hf"]
+    )
+    def test_pyscf_gets_the_same_functional(name, reference):
+        wfn = rough("He 0 0 0", name, reference=reference)
+        mf = translation.mean_field_of(wfn)[0]
+        assert translation.has_same_functional(mf, wfn.functional())
+        other = build_superfunctional("pbe", reference == "rhf")[0]
+        assert not translation.has_same_functional(mf, other)
+
+    def test_a_functional_with_other_parameters_is_judged_by_psi4s_products(form):
+        exchange = {"GGA_X_PBE": {"tweak": {"_kappa": 1.2, "_mu": 0.3}}}
+        if IS_OLD:
+            exchange = {"GGA_X_PBE": {"tweak": [1.2, 0.3]}}
+        wfn = psi4_scf(
+            BENT,
+            more={
+                "dft_functional": {"name": "own", "x_functionals": exchange, "c_functionals": {}}
+            },
+        )
+        result, plain = (trust_region(wfn, surrogate=s).run().result for s in (True, False))
+        assert (result.stable, result.verdict.hessian) == (True, "exact")
+        assert result.lowest_eigenvalue == pytest.approx(plain.lowest_eigenvalue, abs=1e-3)
+
+    def test_the_surrogate_saves_psi4s_builds():
+        wfn = rough(
+            BENT,
+            "b3lyp",
+            basis="cc-pvtz",
+            scf_type="df",
+            dft_radial_points=75,
+            dft_spherical_points=302,
+        )
+        result = trust_region(wfn).run().result
+        assert result.stable
+        assert result.exact.points + result.exact.products <= 6
+
+    @pytest.mark.parametrize("method", ["scf", "b3lyp"])
+    def test_a_spin_instability_is_a_warning(method, form):
+        assert trust_region(psi4_scf(WATER, method)).run().result.spin_unstable is False
+        assert "spin instability" not in log()
+        stretched = psi4_scf(STRETCHED_HYDROGEN, method)
+        assert trust_region(stretched, check_spin=False).run().result.spin_unstable is None
+        assert trust_region(stretched).run().result.spin_unstable
+        assert "spin instability" in log()

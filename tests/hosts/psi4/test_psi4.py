@@ -1,4 +1,7 @@
-"""Run `inside_psi4.py` with a Python that has Psi4, which may have neither PySCF nor NumPy 2."""
+"""Run `inside_psi4.py` with a Python that has Psi4, which may have neither PySCF nor NumPy 2.
+
+OTR_GPU_PSI4_PYTHON names one, or several with a colon between them.
+"""
 
 import importlib.util
 import json
@@ -22,10 +25,10 @@ def pyscf_energy(atom, spin, restricted):
 
 
 @pytest.mark.extended
-def test_the_psi4_host(tmp_path):
+@pytest.mark.parametrize("python", os.environ.get("OTR_GPU_PSI4_PYTHON", "").split(os.pathsep))
+def test_the_psi4_host(tmp_path, python):
     # A Python that is named has to work: with it, nothing is skipped.
-    python = os.environ.get("OTR_GPU_PSI4_PYTHON")
-    if python is None and importlib.util.find_spec("psi4") is None:
+    if not python and importlib.util.find_spec("psi4") is None:
         pytest.skip("set OTR_GPU_PSI4_PYTHON to a Python with Psi4 and pytest; see .ci/run")
     environment = {
         **os.environ,

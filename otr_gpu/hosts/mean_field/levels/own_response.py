@@ -43,27 +43,41 @@ def has_own_response(mf: Any, determinant: Determinant) -> bool:
     return is_stock(mf, "gen_response")
 
 
+def functional_response(
+    terms: Sequence[GridTerm], occupied: Sequence[HostArray]
+) -> Callable[[Sequence[HostArray]], list[Sequence[HostArray]]] | None:
+    """Return the map to each term's response, or None if a kernel needs double precision."""
+    rounded, responses = [single(part) for part in occupied], []
+    for term in terms:
+        if (response := term.exact_response(rounded)) is None:
+            return None
+        responses.append(response)
+    return lambda factors: [response([single(x) for x in factors]) for response in responses]
+
+
+def summed(parts: Sequence[Sequence[HostArray]]) -> list[HostArray]:
+    """Add up the responses of several terms, in double precision."""
+    return [np.sum(same, axis=0, dtype=float) for same in zip(*parts, strict=True)]
+
+
 def own_response(
     mf: Any, terms: Sequence[GridTerm], occupied: Sequence[HostArray]
 ) -> Response | None:
     """Return None if the functional's kernel at this density needs double precision."""
-    rounded, functionals = [single(part) for part in occupied], []
-    for term in terms:
-        if (functional := term.exact_response(rounded)) is None:
-            return None
-        functionals.append(functional)
+    if (functionals := functional_response(terms, occupied)) is None:
+        return None
+    rounded = [single(part) for part in occupied]
     is_plain = type(getattr(mf, "with_df", None)) is df.DF and is_stock(mf, *INTEGRAL_METHODS)
     has_tensor = is_plain and not mf.only_dfj and mf.with_df._cderi is not None
 
     def respond(factors: Sequence[HostArray]) -> list[HostArray]:
-        lefts = [single(left) for left in factors]
-        parts = [functional(lefts) for functional in functionals]
+        lefts, parts = [single(left) for left in factors], functionals(factors)
         for omega, share in _exchange_kernels(mf).items():
             if has_tensor:
                 parts.append(_from_tensor(mf.with_df, omega, share, lefts, rounded))
             else:
                 parts.append(_from_object(mf, omega, share, factors, occupied))
-        return [np.sum(same, axis=0, dtype=float) for same in zip(*parts, strict=True)]
+        return summed(parts)
 
     return respond
 

@@ -11,7 +11,7 @@ from otr_gpu.surrogate.job import Vv10
 
 _VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
 # For each spin, the density, its gradient and tau at an inner and an outer valence point.
-_SAMPLE = np.array(
+SAMPLE = np.array(
     [
         [[0.3, 0.02], [0.2, 0.03], [-0.3, 0.02], [0.1, -0.04], [0.7, 0.05]],
         [[0.2, 0.01], [0.1, 0.02], [-0.2, 0.01], [0.1, -0.02], [0.5, 0.03]],
@@ -43,7 +43,7 @@ def has_kernel(mf: Any) -> bool:
         return True
     numint = mf._numint._to_numint1c() if mf.istype("GHF") else mf._numint
     spin = int(reference_of(mf) is not Reference.RESTRICTED)
-    density = _SAMPLE[: spin + 1, :count]
+    density = SAMPLE[: spin + 1, :count]
     change = density * np.linspace(1, -0.6, density.size).reshape(density.shape)
 
     def derivative(step: float, order: int) -> Any:

@@ -12,10 +12,9 @@ from otr_gpu.hosts.mean_field.levels.suitability import spatial_block
 from otr_gpu.hosts.mean_field.starting.starter import Starter
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.search.proposals import Guess
-from otr_gpu.scf.search.varied import GuessSources
+from otr_gpu.scf.search.varied import OPEN_SHELL_METALS, GuessSources
 
 _GUESSES = ("huckel", "1e", "minao", "atom")
-_METALS = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 112)}  # open d and f shells
 
 
 def sources_of(mf: Any, starter: Starter, overlap: Array, has_guessed: bool) -> GuessSources:
@@ -32,7 +31,7 @@ def sources_of(mf: Any, starter: Starter, overlap: Array, has_guessed: bool) -> 
     if is_model(mf, overlap):
         return GuessSources(iter(()), spans, [False] * len(spans), permits)
     atoms = [a for a in range(mol.natm) if mol.atom_charge(a) and spans[a].stop > spans[a].start]
-    metals = [elements.charge(mol.atom_pure_symbol(atom)) in _METALS for atom in atoms]
+    metals = [elements.charge(mol.atom_pure_symbol(atom)) in OPEN_SHELL_METALS for atom in atoms]
     sites = [spans[atom] for atom in atoms]
     own = [mf.init_guess.lower()] if isinstance(mf.init_guess, str) else []
     names = own * (not has_guessed) + [name for name in _GUESSES if name not in own]
