@@ -38,7 +38,7 @@ def mean_field_of(wfn: Any) -> tuple[Any, HostArray]:
         points = np.array(wfn.V_potential().get_np_xyzw())
         mf.grids.coords, mf.grids.weights = points[:3].T.copy(), points[3]
     both = np.array([exchange_parameters(mf), _exchange_of(functional)])
-    if both[:, 1:].any() and not np.allclose(*both, rtol=0, atol=1e-8):
+    if both[:, 1:].any() and not np.allclose(both[0], both[1], rtol=0, atol=1e-8):
         raise Untranslatable(f"PySCF cannot express the exact exchange of {functional.name()}")
     return mf.set(chkfile=None), to_psi4
 
@@ -49,7 +49,7 @@ def has_same_functional(mf: Any, functional: Any) -> bool:
         return not functional.needs_xc()
     channels = 2 if mf.istype("UHF") else 1
     density = SAMPLE[:channels]
-    inputs = {}
+    inputs = dict[str, HostArray]()
     for spin, own in zip("AB", density, strict=False):
         names = [f"RHO_{spin}{axis}" for axis in ("", "X", "Y", "Z")] + [f"TAU_{spin}"]
         inputs |= dict(zip(names, own, strict=True))
@@ -65,7 +65,8 @@ def _molecule_of(wfn: Any) -> tuple[Any, list[int]]:
     """Also return Psi4's number of each of PySCF's functions."""
     basis = wfn.basisset()
     molecule, is_pure = basis.molecule(), basis.has_puream()
-    atoms, labels, bases, cores, places = [], dict[str, str](), {}, {}, []
+    atoms, places, labels = [], [], dict[str, str]()
+    bases, cores = dict[str, Any](), dict[str, Any]()
     for atom, position in enumerate(molecule.geometry().np):
         numbers = [basis.shell_on_center(atom, n) for n in range(basis.nshell_on_center(atom))]
         shells = sorted(map(basis.shell, numbers), key=lambda shell: shell.am)
