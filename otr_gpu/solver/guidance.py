@@ -12,7 +12,7 @@ import numpy as np
 from otr_gpu.device.arrays import Array, HostArray, at_least, fetch, row_dots
 from otr_gpu.solver.eigensolver import Goal, Modes
 from otr_gpu.solver.expansion import Expansion
-from otr_gpu.solver.jacobi_davidson import solve_correction
+from otr_gpu.solver.jacobi_davidson import Directions, solve_correction
 from otr_gpu.solver.protocols import HasRoughProducts, HasSurrogate, Measuring, SurrogatePoint
 from otr_gpu.solver.run import Run
 from otr_gpu.solver.subspace import Candidates, Subspace
@@ -23,6 +23,7 @@ _MAX_GUIDED_STEPS = 12
 _GUIDE_REDUCTION, _ROUGH_REDUCTION = 5e-3, 5e-2
 _CORRECTION_REDUCTION = 0.1
 _MAX_GUIDE_PRODUCTS = 30
+_KEPT_DIRECTIONS = 24  # only where exact products are so cheap that the guide counts beside them
 
 
 def surrogate_of(model: Expansion) -> SurrogatePoint | None:
@@ -87,8 +88,10 @@ class Guided(Goal):
         super().__init__(goal.model)
         self._goal, self._trust, self.max_iterations = goal, trust, _MAX_GUIDED_STEPS
         self._cheap, self._reduction, point = trust.cheap, _GUIDE_REDUCTION, trust.cheap.point
+        self._kept, self._shift, self._known = 0, math.nan, Directions()
         if isinstance(point, HasRoughProducts) and (rough := point.rough()) is not None:
             self._cheap, self._reduction = trust.cheap.at(rough), _ROUGH_REDUCTION
+            self._kept = _KEPT_DIRECTIONS
         self._values, self._excluded = modes.values[:count], modes.vectors[:count, :]
         self._next = float(modes.values[min(count, len(modes.values) - 1)])
 
@@ -115,12 +118,16 @@ class Guided(Goal):
 
     def precondition(self, threshold: float, residual: Array, reduction: float = 0.0) -> Array:
         cheap, xp = self._cheap, self.model.xp
+        shift = min(threshold, self._next - self._trust.error_margin / 2)
+        if shift != self._shift or not self._kept:
+            self._shift, self._known = shift, Directions(self._kept)
         solution = solve_correction(
             cheap,
             xp.astype(residual, cheap.gradient.dtype),
-            min(threshold, self._next - self._trust.error_margin / 2),
+            shift,
             self._excluded,
             max(reduction, self._reduction),
             _MAX_GUIDE_PRODUCTS,
+            self._known,
         )
         return xp.astype(solution, residual.dtype)
