@@ -190,9 +190,14 @@ class _Observer:
         return counted
 
     def _counting_own(self, from_tensor: Callable[..., Any]) -> Callable[..., Any]:
-        def counted(fitting, omega, share, lefts, occupied):
-            self.builds += 0 if omega else len(lefts[0])
-            return from_tensor(fitting, omega, share, lefts, occupied)
+        def counted(mf, omega, share, occupied):
+            respond = from_tensor(mf, omega, share, occupied)
+
+            def counting(factors):
+                self.builds += 0 if omega else len(factors[0])
+                return respond(factors)
+
+            return counting
 
         return counted
 

@@ -10,7 +10,7 @@ from otr_gpu.device.complex import single
 from otr_gpu.scf.spin import block_diagonal
 from otr_gpu.surrogate.choice import Plan
 from otr_gpu.surrogate.collinear import CollinearTerm
-from otr_gpu.surrogate.costs import Form, chunk_depth, kernel_bytes
+from otr_gpu.surrogate.costs import Form, chunk_depth, kept_orbitals, kernel_bytes
 from otr_gpu.surrogate.exchange_correlation import GridTerm
 from otr_gpu.surrogate.grid import Grid
 from otr_gpu.surrogate.hypercontraction import HypercontractedTerm
@@ -85,7 +85,8 @@ def assemble(
     if job.variables:
         _log.info("surrogate: evaluating the basis on the grid")
         grid = Grid.of(host, host.own_quadrature(), sizes) if on_own_grid else grid
-        grid = grid.caching(job.variables > 1, spare)
+        # A Point may have a full response and a rough one at once.
+        grid = grid.caching(job.variables > 1, spare, 2 * kept_orbitals(job))
         semilocal, spare = [GridTerm(grid, job.variables)], spare - grid.cached_bytes
         cached = sum(batch.cached is not None for batch in grid.batches) / len(grid.batches)
         parts.append(f"{grid.weights.shape[0]} grid points" + " of the job's own" * on_own_grid)
@@ -123,7 +124,8 @@ class _ExactGrids:
             return []
         _log.info("evaluating the basis on the job's grid")
         grid = Grid.of(self._host, self._host.own_quadrature(), self._sizes, is_exact=True)
-        return [GridTerm(grid.caching(variables > 1, self._cache_bytes), variables)]
+        grid = grid.caching(variables > 1, self._cache_bytes, kept_orbitals(self._job))
+        return [GridTerm(grid, variables)]
 
     @cached_property
     def _nonlocal(self) -> list[GridTerm]:

@@ -4,6 +4,7 @@ With `K` AOs on a block, density matrices cost `K^2` a point, and a meta-GGA pay
 The `o` orbitals cost `K o`, whatever the functional. In here the first axis runs over the blocks.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -36,19 +37,36 @@ def matrix_work(reach: float, variables: int, elementwise: float = CPU.elementwi
 
 
 def orbital_work(
-    reach: float, variables: int, orbitals: float, elementwise: float = CPU.elementwise
+    reach: float,
+    variables: int,
+    orbitals: float,
+    elementwise: float = CPU.elementwise,
+    are_kept: bool = False,
 ) -> float:
-    return orbitals * min(variables, 4) * (6 * reach + 12 * elementwise)
+    """If the occupied orbitals `are_kept` on the grid, only their changes are evaluated."""
+    return orbitals * min(variables, 4) * ((4 if are_kept else 6) * reach + 12 * elementwise)
+
+
+def suits_orbitals(grid: Grid, variables: int, right: Sequence[Array], are_kept: bool) -> bool:
+    """Whether `ByOrbitals` is less work than `ByMatrices`."""
+    orbitals = sum(part.shape[1] for part in right) / len(right)
+    work = orbital_work(grid.reach, variables, orbitals, are_kept=are_kept)
+    return work < matrix_work(grid.reach, variables) and all(part.shape[1] for part in right)
 
 
 def contraction(
     grid: Grid, variables: int, factors: Sequence[Array], right: Sequence[Array]
 ) -> "ByMatrices | ByOrbitals":
     """Return the cheaper way, for each channel's `(rows, nao, o)` factors."""
-    orbitals = sum(part.shape[1] for part in right) / len(right)
-    is_narrow = orbital_work(grid.reach, variables, orbitals) < matrix_work(grid.reach, variables)
-    is_filled = all(part.shape[1] for part in right)
-    return (ByOrbitals if is_narrow and is_filled else ByMatrices)(variables, factors, right)
+    way = ByOrbitals if suits_orbitals(grid, variables, right, False) else ByMatrices
+    return way(variables, factors, right)
+
+
+def on_points(columns: Array, values: Array, kept: Array) -> Array:
+    """Return `(blocks, components, columns, points)` of `(nao, columns)` coefficients."""
+    xp, (_, blocks, size, _) = namespace(values), values.shape
+    local = xp.reshape(xp.take(columns, xp.reshape(kept, (-1,)), axis=0), (blocks, size, -1))
+    return xp.permute_dims(transposed(local) @ values, (1, 0, 2, 3))
 
 
 class Matrices:
@@ -133,16 +151,18 @@ class ByOrbitals:
         xp, size = namespace(right[0]), right[0].shape[0]
         self._variables, self._rows = variables, factors[0].shape[0]
         self._widths = [part.shape[1] for part in right]
-        # For each channel, its orbitals and then each row's factors: one product serves all.
-        stacks = [xp.concat([r[None, ...], left]) for left, r in zip(factors, right, strict=True)]
-        columns = [xp.reshape(xp.permute_dims(part, (1, 0, 2)), (size, -1)) for part in stacks]
-        self._stack = xp.concat(columns, axis=1)
+        # The orbitals of all channels, and then each one's factors: one product serves all.
+        moved = [xp.reshape(xp.permute_dims(left, (1, 0, 2)), (size, -1)) for left in factors]
+        self._stack = xp.concat([*right, *moved], axis=1)
 
     def change(self, values: Array, kept: Array) -> Array:
         return self._change(self._on_points(values, kept))
 
-    def respond(self, values: Array, kept: Array, kernel: Kernel) -> Share:
-        channels = self._on_points(values, kept)
+    def respond(
+        self, values: Array, kept: Array, kernel: Kernel, orbitals: Array | None = None
+    ) -> Share:
+        """`orbitals` are those of all channels `on_points`, if they are known."""
+        channels = self._on_points(values, kept, orbitals)
         potentials = _by_block(kernel(self._change(channels)), values.shape[1])
         return kept, self._applied(values, channels, potentials)
 
@@ -188,20 +208,27 @@ class ByOrbitals:
             add_at(total, kept, part)
         return [xp.permute_dims(part, (1, 0, 2)) for part in self.by_channel(total)]
 
-    def _on_points(self, values: Array, kept: Array) -> list[tuple[Array, Array]]:
+    def _on_points(
+        self, values: Array, kept: Array, orbitals: Array | None = None
+    ) -> list[tuple[Array, Array]]:
         """Return each channel's `(blocks, components, o, points)` orbitals, and its factors."""
-        xp, (components, blocks, size, points) = namespace(values), values.shape
-        local = xp.reshape(
-            xp.take(self._stack, xp.reshape(kept, (-1,)), axis=0), (blocks, size, -1)
-        )
-        together = xp.permute_dims(transposed(local) @ values, (1, 0, 2, 3))
-        channels, start = [], 0
-        for width in self._widths:
-            stop = start + (1 + self._rows) * width
-            own = xp.reshape(together[:, :, start:stop, :], (blocks, components, -1, width, points))
-            channels.append((own[:, :, 0, ...], own[:, :, 1:, ...]))
-            start = stop
-        return channels
+        xp, (components, blocks, _, points) = namespace(values), values.shape
+        rows, edges = self._rows, [0, *itertools.accumulate(self._widths)]
+        if orbitals is None:
+            together = on_points(self._stack, values, kept)
+            orbitals, moved = together[:, :, : edges[-1], :], together[:, :, edges[-1] :, :]
+        else:
+            moved = on_points(self._stack[:, edges[-1] :], values, kept)
+        return [
+            (
+                orbitals[:, :, start:stop, :],
+                xp.reshape(
+                    moved[:, :, rows * start : rows * stop, :],
+                    (blocks, components, rows, stop - start, points),
+                ),
+            )
+            for start, stop in itertools.pairwise(edges)
+        ]
 
     def _change(self, channels: Sequence[tuple[Array, Array]]) -> Array:
         xp, results = namespace(self._stack), []

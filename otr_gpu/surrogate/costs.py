@@ -175,6 +175,11 @@ def cache_bytes(job: Job) -> float:
     return 4 * min(job.variables, 4) * job.functional_points * job.reach
 
 
+def kept_orbitals(job: Job) -> int:
+    """Those whose values on a grid serve all products at a Point, if the AOs outnumber them."""
+    return _columns(job) if _columns(job) <= job.reach else 0
+
+
 def _columns(job: Job) -> int:
     """The real columns of AO rows that the occupied orbitals come to."""
     size = job.size

@@ -13,7 +13,13 @@ from otr_gpu.device.arrays import Array, column_dots, fetch, namespace, spans
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
 from otr_gpu.scf.fock import Response
-from otr_gpu.surrogate.contractions import Matrices, contraction
+from otr_gpu.surrogate.contractions import (
+    ByOrbitals,
+    Matrices,
+    contraction,
+    on_points,
+    suits_orbitals,
+)
 from otr_gpu.surrogate.grid import Grid, GridBatch
 from otr_gpu.surrogate.model import Change
 
@@ -74,20 +80,31 @@ class GridTerm:
         return replace(self, cutoff=_EXACT_DENSITY).response(GridDensity(density), occupied)
 
     def response(self, state: GridDensity, occupied: Sequence[Array]) -> Response:
-        kernel_for = self._kernel(state.density, occupied)
+        kernel_for, orbitals = self._kernel(state.density, occupied), self._kept(occupied)
 
         def apply(factors: Sequence[Array]) -> list[Array]:
-            way, kernel = (
-                contraction(self.grid, self.variables, factors, occupied),
-                kernel_for(factors),
-            )
+            kernel, arguments = kernel_for(factors), (self.variables, factors, occupied)
+            way = ByOrbitals(*arguments) if orbitals else contraction(self.grid, *arguments)
 
             def share(batch: GridBatch, values: Array) -> tuple[Array, Array]:
-                return way.respond(values, batch.kept, partial(kernel, batch.span))
+                known = [orbitals[batch.span.start]] if orbitals else []
+                return way.respond(values, batch.kept, partial(kernel, batch.span), *known)
 
             return way.total(self._mapped(share, len(factors) * factors[0].shape[0]))
 
         return apply
+
+    def _kept(self, occupied: Sequence[Array]) -> dict[int, Array]:
+        """Return the orbitals on each batch, by its first point, if they fit and are of use."""
+        grid, count = self.grid, sum(part.shape[1] for part in occupied)
+        if count > grid.orbitals or not suits_orbitals(grid, self.variables, occupied, True):
+            return {}
+        columns = namespace(grid.weights).concat(list(occupied), axis=1)
+
+        def of_batch(batch: GridBatch, values: Array) -> tuple[int, Array]:
+            return batch.span.start, on_points(columns, values, batch.kept)
+
+        return dict(self._mapped(of_batch, len(occupied)))
 
     def _matrices(self, weighted: Array, like: Array) -> Array:
         """Return each channel's matrix of a `weighted` potential, for orbitals `like` these."""

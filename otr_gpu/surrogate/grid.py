@@ -50,7 +50,10 @@ class GridBatch:
 
 @dataclass(frozen=True)
 class Grid:
-    """`block` is the number of points in each, and `sizes` are those that the plan allows."""
+    """`block` is the number of points in each, and `sizes` are those that the plan allows.
+
+    There is room beside the cached AOs for the values of so many `orbitals`.
+    """
 
     host: IntegralProvider
     points: Array
@@ -58,6 +61,7 @@ class Grid:
     block: int
     batches: list[GridBatch]
     sizes: Batches
+    orbitals: int = 0
 
     @classmethod
     def of(
@@ -97,7 +101,10 @@ class Grid:
 
     @property
     def cached_bytes(self) -> int:
-        return sum(4 * math.prod(b.cached.shape) for b in self.batches if b.cached is not None)
+        shapes = [batch.cached.shape for batch in self.batches if batch.cached is not None]
+        return sum(
+            4 * c * blocks * (aos + self.orbitals) * points for c, blocks, aos, points in shapes
+        )
 
     def blocks_of(self, span: slice) -> Iterator[slice]:
         return (
@@ -119,8 +126,11 @@ class Grid:
             values[:, number, : part.shape[1], :] = part
         return single(values, _DENORMAL_GUARD)
 
-    def caching(self, gradients: bool, budget: float) -> "Grid":
-        """Return this grid with the values of as many batches as fit in `budget` bytes."""
+    def caching(self, gradients: bool, budget: float, orbitals: int = 0) -> "Grid":
+        """Return this grid with the values of as many batches as fit in `budget` bytes.
+
+        What they leave may hold the `orbitals`.
+        """
         sizes = [self.block * math.prod(batch.kept.shape) for batch in self.batches]
         count = int((np.cumsum(sizes) * (16 if gradients else 4) <= budget).sum())
 
@@ -128,7 +138,9 @@ class Grid:
             return replace(batch, cached=self.values(batch, gradients))
 
         cached = mapped(filled, self.batches[:count], self.points)
-        return replace(self, batches=[*cached, *self.batches[count:]])
+        grid = replace(self, batches=[*cached, *self.batches[count:]])
+        roomy = replace(grid, orbitals=orbitals)
+        return roomy if count == len(sizes) and roomy.cached_bytes <= budget else grid
 
 
 def typical_reach(geometry: Geometry) -> int:

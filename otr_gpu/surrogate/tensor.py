@@ -5,8 +5,9 @@ middle, every contraction is one product of reshaped views. For generalized orbi
 diagonal in the spin, and the same formulas hold.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -48,28 +49,41 @@ class FittedTensor:
             [[*chunk, *chunk] for chunk in self.chunks],
         )
 
-    def work(self, orbitals: Array) -> int:
+    def work(self, orbitals: Sequence[Array]) -> int:
         """Return the operations of one chunk's half transformation."""
-        return 2 * orbitals.shape[1] * sum(math.prod(block.shape) for block in self.chunks[0])
+        columns = sum(part.shape[1] for part in orbitals)
+        return 2 * columns * sum(math.prod(block.shape) for block in self.chunks[0])
 
     def gather(self, orbitals: Array) -> list[Array]:
         """Return the rows of `orbitals` that each strip needs."""
         return [namespace(orbitals).take(orbitals, kept, axis=0) for kept in self.columns]
 
-    def half_transform(self, number: int, gathered: Sequence[Array]) -> Array:
-        """Return `sum_n B[m, P, n] C[n, i]` as `(nao, P, i)`, for one chunk."""
-        if is_complex(gathered[0]):
-            return join_parts(self.half_transform(number, [split_parts(rows) for rows in gathered]))
-        chunk = self.chunks[number]
-        first = chunk[0]
-        xp, count, width = namespace(first), first.shape[1], gathered[0].shape[1]
-        shape = (self.rows[-1].stop, count, width)
-        half = xp.empty(shape, dtype=first.dtype, device=device(first))
-        for rows, block, orbitals in zip(self.rows, chunk, gathered, strict=True):
-            height, _, partners = block.shape
-            product = xp.reshape(block, (height * count, partners)) @ orbitals
-            half[rows, ...] = xp.reshape(product, (height, count, width))
-        return half
+    def half_transform(self, orbitals: Sequence[Array]) -> Callable[[int], list[Array]]:
+        """Return the map from a chunk's number to `sum_n B[m, P, n] C[n, i]` as `(nao, P, i)`.
+
+        All sets of `orbitals` share one product, as a narrow one mostly waits for the tensor.
+        """
+        xp, parts = namespace(orbitals[0]), [split_parts(part) for part in orbitals]
+        gathered = self.gather(xp.concat(parts, axis=1))
+        edges = [0, *itertools.accumulate(part.shape[1] for part in parts)]
+
+        def of_chunk(number: int) -> list[Array]:
+            chunk = self.chunks[number]
+            count, settings = (
+                chunk[0].shape[1],
+                {"dtype": chunk[0].dtype, "device": device(chunk[0])},
+            )
+            halves = [xp.empty((self.rows[-1].stop, count, x.shape[1]), **settings) for x in parts]
+            for rows, block, own in zip(self.rows, chunk, gathered, strict=True):
+                height, _, partners = block.shape
+                product = xp.reshape(block, (height * count, partners)) @ own
+                product = xp.reshape(product, (height, count, edges[-1]))
+                for half, (start, stop) in zip(halves, itertools.pairwise(edges), strict=True):
+                    half[rows, ...] = product[..., start:stop]
+            pairs = zip(halves, orbitals, strict=True)
+            return [join_parts(half) if is_complex(part) else half for half, part in pairs]
+
+        return of_chunk
 
 
 @dataclass(frozen=True)
@@ -89,7 +103,7 @@ class FittedTerm:
         return replace(self, tensor=self.tensor.doubled(), spins=1)
 
     def exchange_matrix(self, left: Array, right: Array) -> Array | float:
-        return self._exchange(left, right) if self.shares else 0.0
+        return self._exchange([left], [right])[0, ...] if self.shares else 0.0
 
     def advance(self, state: None, left: Sequence[Array], right: Sequence[Array]) -> Change:
         xp, weight = namespace(left[0]), self.spins / len(left)
@@ -98,22 +112,20 @@ class FittedTerm:
         density = halves + adjoint(halves)
         potential = zeros(density.shape, like=density)
         if self.shares:
-            exchange = xp.stack([self._exchange(*pair) for pair in pairs])
+            exchange = self._exchange(left, right)
             potential -= exchange + adjoint(exchange)
         potential += self.coulomb_matrix(weight * xp.sum(real(density), axis=0))[None, ...]
         (remainder,) = fetch(xp.sum(overlaps(potential, halves), dtype=xp.float64))
         return Change(potential, weight * float(remainder))
 
     def response(self, state: None, occupied: Sequence[Array]) -> Response:
-        tensor, gathered = self.tensor, [self.tensor.gather(part) for part in occupied]
-        numbers, work = range(len(tensor.chunks)), tensor.work(occupied[0])
+        tensor, halves_of = self.tensor, self.tensor.half_transform(occupied)
+        numbers, work = range(len(tensor.chunks)), tensor.work(occupied)
 
         def transformed(number: int) -> list[_Transformed]:
             shares = self.shares[number] if number < len(self.shares) else None
-            return [
-                _Transformed(tensor.half_transform(number, rows), part, shares)
-                for rows, part in zip(gathered, occupied, strict=True)
-            ]
+            pairs = zip(halves_of(number), occupied, strict=True)
+            return [_Transformed(half, part, shares) for half, part in pairs]
 
         cached = list(mapped(transformed, numbers, occupied[0], work))
 
@@ -121,7 +133,8 @@ class FittedTerm:
             results = [zeros(left.shape, like=left) for left in factors]
             for row in range(factors[0].shape[0]):
                 lefts = [left[row, ...] for left in factors]
-                respond = partial(self._respond, cached, lefts, list(map(tensor.gather, lefts)))
+                moved_of = tensor.half_transform(lefts) if self.shares else None
+                respond = partial(self._respond, cached, lefts, moved_of)
                 for parts in mapped(respond, numbers, lefts[0], work):
                     for result, part in zip(results, parts, strict=True):
                         result[row, ...] += part
@@ -129,19 +142,20 @@ class FittedTerm:
 
         return apply
 
-    def _exchange(self, left: Array, right: Array) -> Array:
-        tensor, size = self.tensor, left.shape[0]
-        lefts, rights = tensor.gather(left), tensor.gather(right)
-        half = zeros((size, size), like=left)
+    def _exchange(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
+        xp, size, factors = namespace(left[0]), left[0].shape[0], [*left, *right]
+        halves_of = self.tensor.half_transform(factors)
+        total = zeros((len(left), size, size), like=left[0])
 
         def of_chunk(number: int) -> Array:
-            moved, mean = (tensor.half_transform(number, rows) for rows in (lefts, rights))
-            moved *= self.shares[number][:, None]
-            return _flat(moved) @ adjoint(_flat(mean))
+            halves = halves_of(number)
+            pairs = zip(halves[: len(left)], halves[len(left) :], strict=True)
+            shares = self.shares[number][:, None]
+            return xp.stack([_flat(moved * shares) @ adjoint(_flat(mean)) for moved, mean in pairs])
 
-        for part in mapped(of_chunk, range(len(self.shares)), left, tensor.work(left)):
-            half += part
-        return half
+        for part in mapped(of_chunk, range(len(self.shares)), total, self.tensor.work(factors)):
+            total += part
+        return total
 
     def coulomb_matrix(self, density: Array) -> Array:
         tensor, xp = self.tensor, namespace(density)
@@ -164,21 +178,19 @@ class FittedTerm:
         self,
         cached: Sequence[Sequence["_Transformed"]],
         lefts: Sequence[Array],
-        gathered: Sequence[Sequence[Array]],
+        moved_of: Callable[[int], list[Array]] | None,
         number: int,
     ) -> list[Array]:
         xp, spins = namespace(lefts[0]), cached[number]
         pairs = zip(spins, lefts, strict=True)
         fits = [real(spin.half @ conjugate(left)[:, :, None]) for spin, left in pairs]
         fit = xp.sum(xp.concat(fits), axis=0) * (2 * self.signs[number] * self.spins / len(spins))
-        results = []
-        for spin, rows in zip(spins, gathered, strict=True):
-            result = (fit.T @ spin.half)[:, 0, :]
-            if number < len(self.shares):
-                moved = _flat(self.tensor.half_transform(number, rows))
-                crossed = adjoint((adjoint(spin.occupied) @ moved) * spin.shares)
-                result = result - moved @ adjoint(spin.full) - _flat(spin.half) @ crossed
-            results.append(result)
+        results = [(fit.T @ spin.half)[:, 0, :] for spin in spins]
+        if moved_of is None or number >= len(self.shares):
+            return results
+        for result, spin, moved in zip(results, spins, map(_flat, moved_of(number)), strict=True):
+            crossed = adjoint((adjoint(spin.occupied) @ moved) * spin.shares)
+            result -= moved @ adjoint(spin.full) + _flat(spin.half) @ crossed
         return results
 
 

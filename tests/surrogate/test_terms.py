@@ -110,6 +110,18 @@ def test_orbitals_and_density_matrices_give_the_same_response(backend, xc):
         np.testing.assert_allclose(one, other, atol=1e-10 * abs(one).max())
 
 
+@pytest.mark.parametrize(("method", "xc"), [("RKS", "lda,vwn"), ("UKS", "pbe"), ("UKS", "tpss")])
+def test_orbitals_that_are_kept_on_the_grid_change_no_product(method, xc):
+    point, exact = displaced_point(mean_field(method, xc, basis="cc-pvdz"))
+    roomy, lean = (surrogate_of(exact, cache=cache).builder for cache in (np.inf, 0))
+    occupied = point.determinant.occupied
+    assert roomy.terms[1]._kept(occupied)
+    assert not lean.terms[1]._kept(occupied)
+    factors = [np.random.default_rng(0).standard_normal((2, *part.shape)) for part in occupied]
+    kept, anew = (np.dstack(one.response(point.determinant)(factors)) for one in (roomy, lean))
+    np.testing.assert_allclose(kept, anew, atol=1e-5 * abs(anew).max())
+
+
 def test_rough_products_miss_little_of_the_valence():
     point, exact = displaced_point(mean_field("UKS", "b3lyp", atom="Cl 0 0 0; H 0 0 1.3"))
     surrogate = replace(surrogate_of(exact, is_fine=True), has_cheap_exact_products=True)

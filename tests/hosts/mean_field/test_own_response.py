@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pyscf import gto
+from pyscf import df, gto
 
 from otr_gpu import audit, trust_region
 from otr_gpu.hosts.mean_field.levels import exact as exact_level
@@ -37,6 +37,30 @@ def test_the_products_are_pyscfs(method, xc, fitted, settings):
     mf = mean_field(method, xc, **settings)
     point, exact = displaced_point(mf.density_fit() if fitted else mf)
     assert_the_products_agree(point, exact)
+
+
+@pytest.mark.parametrize("xc", ["b3lyp", "wb97x"])
+def test_without_room_the_tensor_is_unpacked_for_each_product(monkeypatch, xc):
+    point, exact = displaced_point(mean_field("UKS", xc).density_fit())
+    response = surrogate_of(exact).exact_response
+    factors = [part[None] for part in point.determinant.occupied]
+    reads, loop = [], df.DF.loop
+    monkeypatch.setattr(df.DF, "loop", lambda *a: reads.append(1) or loop(*a))
+    results = []
+    for exact.mf.max_memory, is_read_again in ((4000, False), (1, True)):
+        respond = response(point.determinant)
+        reads.clear()
+        results.append(np.dstack(respond(factors)))
+        assert bool(reads) == is_read_again
+    assert results[0] == pytest.approx(results[1], abs=1e-6)
+
+
+@pytest.mark.parametrize(("max_memory", "is_stored"), [(4000, True), (1, False)])
+def test_a_small_coulomb_tensor_is_stored_if_there_is_room(max_memory, is_stored):
+    plain, mf = (mean_field("RKS", "pbe").density_fit() for _ in range(2))
+    mf = trust_region(mf).run(max_memory=max_memory)
+    assert (mf.with_df._cderi is not None) == is_stored
+    assert mf.e_tot == pytest.approx(plain.kernel(), abs=1e-8)
 
 
 def undisplaced_point(mf, mo_coeff, mo_occ):

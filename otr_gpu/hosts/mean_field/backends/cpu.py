@@ -11,16 +11,19 @@ from pyscf import lib
 from otr_gpu.device.arrays import Array, HostArray, namespace
 from otr_gpu.device.complex import adjoint
 from otr_gpu.device.memory import within_allocation
+from otr_gpu.hosts.mean_field.levels.fitting_bases import own_fitting_basis
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters, has_kernel
 from otr_gpu.hosts.mean_field.objects.opposite_gradients import finite_at_opposite_gradients
 from otr_gpu.hosts.mean_field.objects.traits import (
     POTENTIAL_METHODS,
+    has_plain_fit,
     is_kohn_sham,
     is_stock,
     reference_of,
 )
 from otr_gpu.scf.determinant import Determinant
 
+_SMALL_FITTING_BASIS = 2000  # beyond, solving for the tensor outweighs its integrals
 _BUILD_MEGABYTES = 30  # PySCF sizes the buffers of a build by what it finds free
 
 
@@ -107,8 +110,22 @@ class Backend:
         return nullcontext()
 
     def store_integrals(self, mf: Any, room: float) -> bool:
-        """Place a fitted mean field's tensors. Say if they took more than a plan's spare `room`."""
-        return False
+        """Place a fitted mean field's tensors. Say if they took more than a plan's spare `room`.
+
+        Without exchange, PySCF computes the integrals twice for each Coulomb matrix. A small tensor
+        takes less time than that, and serves all builds and products.
+        """
+        if not has_plain_fit(mf) or any(exchange_parameters(mf)[1:]):
+            return False
+        fitting = mf.with_df
+        if fitting._cderi is not None or isinstance(fitting._cderi_to_save, str):
+            return False
+        functions = own_fitting_basis(mf).nao
+        room = min(room, (fitting.max_memory - lib.current_memory()[0]) * 1e6)
+        if functions > _SMALL_FITTING_BASIS or 4 * functions * mf.mol.nao**2 > room / 4:
+            return False
+        fitting.build()
+        return True
 
     def free_bytes(self, mf: Any) -> float:
         """Return the memory that the optimizer, the surrogate and stored integrals may share."""

@@ -153,7 +153,8 @@ def _analytic_response(
 ) -> Response:
     mf, backend, occupied = builder.mf, builder.backend, determinant.occupied
     shape = (len(occupied), -1, *builder.overlap.shape)
-    if terms and has_own_response(mf, determinant) and (own := own_response(mf, terms(), occupied)):
+    is_own = has_own_response(mf, determinant.is_complex)
+    if terms and is_own and (own := own_response(mf, terms(), occupied)):
         in_vacuum = own
     else:
         # Left to itself, gen_response may pick the user's coarser `second_grids`.

@@ -5,24 +5,28 @@ that the density has low rank. This takes the same grid and the same integrals, 
 same products up to the round-off of float32.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
-from pyscf import df, dft, lib
+from pyscf import dft, lib
 
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
+from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters
 from otr_gpu.hosts.mean_field.objects.traits import (
-    INTEGRAL_METHODS,
+    has_plain_fit,
     is_kohn_sham,
     is_on_gpu,
     is_stock,
+    reference_of,
+    without_solvent,
 )
-from otr_gpu.scf.determinant import Determinant, Reference
+from otr_gpu.scf.determinant import Reference
 from otr_gpu.scf.fock import Response
 from otr_gpu.surrogate.exchange_correlation import GridTerm
 from otr_gpu.surrogate.tensor import FittedTensor, FittedTerm
@@ -32,15 +36,15 @@ _CHUNK_BYTES = 2e7  # of a fitted tensor, unpacked at once
 GridTerms = Callable[[], Sequence[GridTerm]]
 
 
-def has_own_response(mf: Any, determinant: Determinant) -> bool:
+def has_own_response(mf: Any, is_complex: bool) -> bool:
     """gpu4pyscf's response already works on orbitals, and on the factors of the density."""
-    if is_on_gpu(mf) or determinant.is_complex or determinant.reference is Reference.GENERALIZED:
+    if is_on_gpu(mf) or is_complex or reference_of(mf) is Reference.GENERALIZED:
         return False
     if is_kohn_sham(mf):
         numint = mf._numint
         if type(numint) is not dft.numint.NumInt or any(n.startswith("nr_") for n in vars(numint)):
             return False
-    return is_stock(mf, "gen_response")
+    return is_stock(without_solvent(mf), "gen_response")
 
 
 def functional_response(
@@ -66,20 +70,14 @@ def own_response(
     """Return None if the functional's kernel at this density needs double precision."""
     if (functionals := functional_response(terms, occupied)) is None:
         return None
-    rounded = [single(part) for part in occupied]
-    is_plain = type(getattr(mf, "with_df", None)) is df.DF and is_stock(mf, *INTEGRAL_METHODS)
-    has_tensor = is_plain and not mf.only_dfj and mf.with_df._cderi is not None
-
-    def respond(factors: Sequence[HostArray]) -> list[HostArray]:
-        lefts, parts = [single(left) for left in factors], functionals(factors)
-        for omega, share in _exchange_kernels(mf).items():
-            if has_tensor:
-                parts.append(_from_tensor(mf.with_df, omega, share, lefts, rounded))
-            else:
-                parts.append(_from_object(mf, omega, share, factors, occupied))
-        return summed(parts)
-
-    return respond
+    has_tensor = has_plain_fit(mf) and not mf.only_dfj and mf.with_df._cderi is not None
+    two_electron = [
+        _from_tensor(mf, omega, share, occupied)
+        if has_tensor and share
+        else partial(_from_object, mf, omega, share, occupied)
+        for omega, share in _exchange_kernels(mf).items()
+    ]
+    return lambda factors: summed([*functionals(factors), *(one(factors) for one in two_electron)])
 
 
 def _exchange_kernels(mf: Any) -> dict[float, float]:
@@ -92,36 +90,40 @@ def _exchange_kernels(mf: Any) -> dict[float, float]:
     return {0.0: short_range, omega: long_range - short_range}
 
 
-def _from_tensor(
-    fitting: Any,
-    omega: float,
-    share: float,
-    lefts: Sequence[HostArray],
-    occupied: Sequence[HostArray],
-) -> list[HostArray]:
-    """Read the object's packed tensor chunk by chunk, so that there is no second copy of it."""
-    size = len(occupied[0])
+def _from_tensor(mf: Any, omega: float, share: float, occupied: Sequence[HostArray]) -> Response:
+    """Unpack the object's tensor in chunks: once if there is ample room, and else for each use."""
+    fitting, size, rounded = mf.with_df, len(occupied[0]), [single(part) for part in occupied]
     places = lib.unpack_tril(np.arange(size * (size + 1) // 2, dtype=float)).astype(int)
+    height = max(int(_CHUNK_BYTES / 4 / size**2), 8)
 
-    def of_chunk(packed: HostArray) -> Sequence[HostArray]:
+    def prepared(packed: HostArray) -> Response:
         block = np.take(packed.astype(np.float32), places, axis=1).transpose(1, 0, 2).copy()
         tensor = FittedTensor([slice(0, size)], [np.arange(size)], [[block]])
-        shares = [np.full(len(packed), share, np.float32)] if share else []
-        return FittedTerm(tensor, [float(not omega)], shares).response(None, occupied)(lefts)
+        shares = [np.full(len(packed), share, np.float32)]
+        return FittedTerm(tensor, [float(not omega)], shares).response(None, rounded)
 
-    totals = [np.zeros(left.shape) for left in lefts]
-    with fitting.range_coulomb(omega) if omega else nullcontext(fitting) as ranged:
-        height = max(int(_CHUNK_BYTES / 4 / size**2), 8)
-        for block in ranged.loop(max(height, ranged.blockdim)):
-            chunks = np.array_split(block, max(len(block) // height, 2))
-            for parts in mapped(of_chunk, [chunk for chunk in chunks if len(chunk)], block):
-                for total, part in zip(totals, parts, strict=True):
-                    total += part
-    return totals
+    def over_chunks(task: Callable[[HostArray], Any]) -> Iterator[Any]:
+        with fitting.range_coulomb(omega) if omega else nullcontext(fitting) as ranged:
+            for block in ranged.loop(max(height, ranged.blockdim)):
+                chunks = np.array_split(block, max(len(block) // height, 2))
+                yield from mapped(task, [chunk for chunk in chunks if len(chunk)], block)
+
+    needed = 4 * fitting.get_naoaux() * size * (size + 2 * sum(x.shape[1] for x in occupied))
+    kept = list(over_chunks(prepared)) if 2 * needed < backend_of(mf).free_bytes(mf) else []
+
+    def respond(factors: Sequence[HostArray]) -> list[HostArray]:
+        lefts, totals = [single(left) for left in factors], [np.zeros(x.shape) for x in factors]
+        streamed = over_chunks(lambda packed: prepared(packed)(lefts))
+        for parts in mapped(lambda chunk: chunk(lefts), kept, lefts[0]) if kept else streamed:
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+        return totals
+
+    return respond
 
 
 def _from_object(
-    mf: Any, omega: float, share: float, factors: Sequence[HostArray], occupied: Sequence[HostArray]
+    mf: Any, omega: float, share: float, occupied: Sequence[HostArray], factors: Sequence[HostArray]
 ) -> list[HostArray]:
     half = np.stack([left @ right.T for left, right in zip(factors, occupied, strict=True)])
     changes = half + half.swapaxes(-1, -2)

@@ -8,6 +8,7 @@ from pyscf import dft
 from otr_gpu.device.arrays import Array
 from otr_gpu.device.threads import worker_count
 from otr_gpu.hosts.mean_field.levels.fitting_bases import nuclear_charge, own_fitting_basis
+from otr_gpu.hosts.mean_field.levels.own_response import has_own_response
 from otr_gpu.hosts.mean_field.levels.provider import geometry_of, sphere_points, vv10_grid
 from otr_gpu.hosts.mean_field.levels.suitability import (
     Resolution,
@@ -95,8 +96,7 @@ def job_of(mf: Any, size: Size, resolution: Resolution, like: Array) -> Job:
         vv10=vv10,
         vv10_points=grid_points(mol, vv10_grid(resolution.atom_grid)) if vv10 else 0,
         own_vv10_points=grid_points(mol, mf.nlcgrids.atom_grid, mf.nlcgrids.level) if vv10 else 0,
-        has_own_response=is_complete(mf)
-        and not (is_on_gpu(mf) or size.is_complex or size.components > 1),
+        has_own_response=is_complete(mf) and has_own_response(mf, size.is_complex),
     )
 
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pyscf import df
+
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.scf.determinant import Reference
 
@@ -128,6 +130,11 @@ def has_continuum(mf: Any) -> bool:
     is_pinned = getattr(solvent, "frozen_dm0_for_finite_difference_without_response", None)
     is_known = package in ("pyscf", "gpu4pyscf") and module in ("solvent.pcm", "solvent.smd")
     return is_known and is_pinned is None
+
+
+def has_plain_fit(mf: Any) -> bool:
+    """Whether PySCF's ordinary density fitting of a molecule gives the integrals."""
+    return type(getattr(mf, "with_df", None)) is df.DF and is_stock(mf, *INTEGRAL_METHODS)
 
 
 def is_kohn_sham(mf: Any) -> bool:
