@@ -2,11 +2,13 @@
 
 import json
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyscf import dft, gto, scf
+import pyscf.pbc.dft  # noqa: F401
+from pyscf import dft, gto, pbc, scf
 
 Case = dict[str, Any]
 SETS = ("hard", "reported", "speed", "everyday", "large", "diatomics")
@@ -37,6 +39,19 @@ def mean_field(case: Case) -> Any:
     mf = mf.smearing(case["smearing"]) if "smearing" in case else mf
     mf.set(init_guess=case.get("init_guess", "atom"), chkfile=None)
     return _excited(mf, case) if "moves" in case else mf
+
+
+def cell_mean_field(case: Case) -> Any:
+    """Likewise for a case of `periodic.json`. Without a `kmesh` it is at Gamma alone."""
+    names = ("atom", "a", "basis", "pseudo", "ke_cutoff", "mesh", "precision")
+    with warnings.catch_warnings():  # of an odd number of electrons in one cell
+        warnings.simplefilter("ignore")
+        cell = pbc.gto.M(**{name: case[name] for name in names if name in case}, verbose=0)
+    k_points = [cell.make_kpts(case["kmesh"])] if "kmesh" in case else []
+    mf = getattr(pbc.dft if "xc" in case else pbc.scf, case["method"])(cell, *k_points)
+    mf.set(chkfile=None, **{name: case[name] for name in ("xc", "exxdiv") if name in case})
+    mf = mf.density_fit() if case.get("density_fit") else mf
+    return mf.smearing(case["sigma"]) if "sigma" in case else mf
 
 
 def size(case: Case) -> int:

@@ -1,4 +1,4 @@
-"""The whole Hessian of a small mean field or CASSCF, from PySCF alone."""
+"""The whole Hessian of a small mean field, cell or CASSCF, from PySCF alone."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -33,6 +33,15 @@ def free_spin_hessian(mf: Any) -> np.ndarray:
 
 def lowest_eigenvalue(mf: Any) -> float:
     return float(np.linalg.eigvalsh(free_spin_hessian(mf))[0])
+
+
+def cell_hessian(mf: Any) -> np.ndarray:
+    """Return that of the energy summed over the k-points. With those, rotations are complex."""
+    gradient, half_product, _ = mf.newton().gen_g_hop(mf.mo_coeff, mf.mo_occ)
+    kind = complex if mf.istype("KSCF") else float
+    steps = np.eye(gradient.size * (2 if kind is complex else 1)).view(kind)
+    half = np.array([half_product(step) for step in steps]).astype(kind).view(float)
+    return half + half.T
 
 
 def casscf_hessian(mc: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The flags, the workers and the summary that the sweeps of CASSCF and of excited states share."""
+"""The flags, the workers and the summary that the seeded sweeps share."""
 
 import argparse
 import multiprocessing

@@ -28,7 +28,7 @@ from otr_gpu.hosts.mean_field.levels import planning
 from otr_gpu.surrogate import choice
 
 THRESHOLD, WINDOW = -1e-4, 0.05
-_UNDECIDABLE = 1e-5  # around the threshold
+UNDECIDABLE = 1e-5  # around the threshold
 _FAR_H2 = "; ".join(f"H {8 * n} 9 0; H {8 * n} 9 1.15" for n in range(3))
 # The atoms with `r` in angstrom, the basis, roughly the onset in Hartree-Fock, and other settings.
 SYSTEMS: dict[str, tuple[str, str, float, dict[str, Any]]] = {
@@ -126,14 +126,14 @@ def judge(diis: Any, free: Any, from_guess: bool) -> tuple[float, list[str], flo
     true, found, faults = dense.lowest_eigenvalue(diis), otr_gpu.audit(diis), []
     verdicts = [found.internal, *([] if diis.mol.spin else [found.external["unrestricted"]])]
     is_stable = all(verdict.stable for verdict in verdicts)
-    if is_stable != (true > THRESHOLD) and abs(true - THRESHOLD) > _UNDECIDABLE:
+    if is_stable != (true > THRESHOLD) and abs(true - THRESHOLD) > UNDECIDABLE:
         faults.append("wrong audit")
     pairs = [(min(verdicts, key=lambda verdict: verdict.lowest_eigenvalue), true)]
     density = diis.make_rdm1() if diis.mol.spin else np.array([diis.make_rdm1() / 2] * 2)
     ours = otr_gpu.trust_region(free).run(None if from_guess else density)
     if ours.result.stable:
         pairs.append((ours.result.verdict, dense.lowest_eigenvalue(ours.undo_trust_region())))
-        faults += ["saddle point verified"] * (pairs[-1][1] < THRESHOLD - _UNDECIDABLE)
+        faults += ["saddle point verified"] * (pairs[-1][1] < THRESHOLD - UNDECIDABLE)
         faults += ["above DIIS"] * bool(ours.e_tot > diis.e_tot + 2e-6)
     else:
         faults.append(f"ended as {ours.result.status.value}")

@@ -37,8 +37,8 @@ def trust_region(method: Any, **options: Unpack[HostKeywords]) -> Any:
     `max_cycle` and `max_memory`. `undo_trust_region()` gives the plain object back.
 
     Args:
-        method: A PySCF or gpu4pyscf mean field, a PySCF localizer or CASSCF, or a Psi4
-            wavefunction.
+        method: A PySCF or gpu4pyscf mean field of a molecule or a periodic cell, a PySCF
+            localizer or CASSCF, or a Psi4 wavefunction.
 
     Options:
         starts (1): For a mean field, search from so many seeded starts and keep the lowest minimum.

@@ -22,6 +22,8 @@ class Audit:
             "unrestricted", "generalized" or "complex".
         aufbau: False if an empty orbital lies below an occupied one of its spin.
         point_group: The group that constrains the orbitals, or None.
+        scope: Among which orbitals `internal` holds, in words.
+        breaks_time_reversal: As in `ScfResult`.
     """
 
     energy: float
@@ -66,6 +68,8 @@ class ScfResult(Result):
         moments_kept: Whether those have the pattern that was asked for. None if none was.
         order: For an excited state, the number of its negative Hessian eigenvalues.
         overlap: For an excited state, that with the determinant that was asked for.
+        breaks_time_reversal: For k-points, whether a spin's density at -k is not the conjugate of
+            that at k. None without k-points, or if they lack -k.
     """
 
     aufbau: bool

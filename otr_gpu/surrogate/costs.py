@@ -176,8 +176,11 @@ def cache_bytes(job: Job) -> float:
 
 
 def kept_orbitals(job: Job) -> int:
-    """Those whose values on a grid serve all products at a Point, if the AOs outnumber them."""
-    return _columns(job) if _columns(job) <= job.reach else 0
+    """Those whose values on a grid serve all products at a Point, if the AOs outnumber them.
+
+    On a GPU, contracting with them would save less than its launches cost.
+    """
+    return _columns(job) if _columns(job) <= job.reach and not job.machine.launch else 0
 
 
 def _columns(job: Job) -> int:

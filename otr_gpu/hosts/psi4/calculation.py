@@ -71,7 +71,7 @@ def optimize(start: Any, keywords: Mapping[str, Any]) -> tuple[Any, ScfResult]:
 
 
 def _levels(wfn: Any, start: Any, wants_surrogate: bool) -> tuple[Builder, "Equivalent | None"]:
-    obstacle = "PySCF is not installed" if wants_surrogate else "as asked"
+    obstacle = "PySCF is not installed" if wants_surrogate else "surrogate=False was given"
     if wants_surrogate and find_spec("pyscf"):
         from otr_gpu.hosts.psi4.surrogate import Equivalent
         from otr_gpu.hosts.psi4.translation import Untranslatable, mean_field_of
@@ -83,7 +83,7 @@ def _levels(wfn: Any, start: Any, wants_surrogate: bool) -> tuple[Builder, "Equi
         else:
             builder = Builder(wfn, start, to_psi4)
             return builder, Equivalent(mf, builder)
-    core.print_out(f"  No translation for a surrogate: {obstacle}\n")
+    core.print_out(f"  There can be no surrogate: {obstacle}\n")
     return Builder(wfn, start, np.eye(wfn.nso())), None
 
 
