@@ -190,8 +190,8 @@ class _Observer:
         return counted
 
     def _counting_own(self, from_tensor: Callable[..., Any]) -> Callable[..., Any]:
-        def counted(mf, omega, share, occupied):
-            respond = from_tensor(mf, omega, share, occupied)
+        def counted(fitting, omega, *others):
+            respond = from_tensor(fitting, omega, *others)
 
             def counting(factors):
                 self.builds += 0 if omega else len(factors[0])

@@ -68,6 +68,8 @@ class Descent:
         # Steps along a smaller curvature are counted, and so many of them end the descent.
         self.valley_curvature, self.valley_steps, self.max_valley_steps = 0.0, 0, math.inf
         self.explore = True
+        # The modes of a check nearby. The diagonal overrates all but the last, so steps need them.
+        self.soft_modes: KnownModes | None = None
         self.met_negative_curvature = False
         self._known = known
         self._idle_steps = 0
@@ -163,6 +165,7 @@ class Descent:
         flat = max(options.flat_curvature, start.hessian_error)
         search = Descent(self.run, start, "surrogate", replace(options, flat_curvature=flat))
         search.explore, search.valley_curvature = False, start.hessian_error
+        search.soft_modes = self._known
         return search
 
     def has_gained_by(self, search: "Descent") -> bool:
@@ -213,7 +216,11 @@ class Descent:
     def _new_subproblem(self, model: Expansion) -> Subproblem:
         if self.options.subproblem == "truncated-cg":
             return TruncatedCG(model)
-        return Davidson(self.run.subspace(model), self.explore, self.run.next_seed())
+        subspace = self.run.subspace(model)
+        davidson = Davidson(subspace, self.explore, self.run.next_seed())
+        if self.soft_modes is not None and (modes := self.soft_modes(model.point)).shape[0] > 1:
+            subspace.extend(modes[: min(modes.shape[0] - 1, subspace.capacity // 4), :])
+        return davidson
 
     def _evaluate(self, vector: Array) -> tuple[Point, float]:
         point = self.model.point.move(vector)

@@ -43,6 +43,8 @@ class LowestModes(Goal):
         self._margin, self._floor = max(margin, options.stability_tol), floor
         self._reduction = options.stability_reduction * LOOSENESS**loose
         self._roots = max(options.stability_roots - loose, 1)
+        # A mode within the margin is only a start for what follows a loose search.
+        self._soft_error = max(self._margin / (3 if loose else 10), options.stability_tol)
 
     def tolerances(self, values: HostArray) -> HostArray:
         """An eigenvalue lies within one residual norm of each Ritz value.
@@ -53,7 +55,7 @@ class LowestModes(Goal):
         tolerance, margin = self.model.options.stability_tol, self._margin
         roots = 1 if values[0] < -margin else max(self._roots, int(np.sum(values < margin)) + 1)
         values = values[: min(roots, self._most_roots)]
-        allowed = np.maximum(self._reduction * np.abs(values), max(margin / 10, tolerance))
+        allowed = np.maximum(self._reduction * np.abs(values), self._soft_error)
         if margin > tolerance:
             return allowed
         # Just above the threshold, the whole interval has to stay above it.

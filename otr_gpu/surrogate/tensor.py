@@ -27,6 +27,10 @@ from otr_gpu.device.threads import mapped
 from otr_gpu.scf.fock import Response
 from otr_gpu.surrogate.model import Change
 
+# After such a step, the new exchange matrix is as accurate as its change, and takes one
+# transformation in place of two.
+_LARGE_STEP = 0.5
+
 
 @dataclass(frozen=True)
 class FittedTensor:
@@ -69,11 +73,10 @@ class FittedTensor:
 
         def of_chunk(number: int) -> list[Array]:
             chunk = self.chunks[number]
-            count, settings = (
-                chunk[0].shape[1],
-                {"dtype": chunk[0].dtype, "device": device(chunk[0])},
-            )
-            halves = [xp.empty((self.rows[-1].stop, count, x.shape[1]), **settings) for x in parts]
+            first, size = chunk[0], self.rows[-1].stop
+            empty = partial(xp.empty, dtype=first.dtype, device=device(first))
+            count = first.shape[1]
+            halves = [empty((size, count, part.shape[1])) for part in parts]
             for rows, block, own in zip(self.rows, chunk, gathered, strict=True):
                 height, _, partners = block.shape
                 product = xp.reshape(block, (height * count, partners)) @ own
@@ -105,20 +108,26 @@ class FittedTerm:
     def exchange_matrix(self, left: Array, right: Array) -> Array | float:
         return self._exchange([left], [right])[0, ...] if self.shares else 0.0
 
-    def advance(self, state: None, left: Sequence[Array], right: Sequence[Array]) -> Change:
+    def advance(self, state: Array, left: Sequence[Array], right: Sequence[Array]) -> Change:
+        """The `state` is each channel's whole exchange matrix."""
         xp, weight = namespace(left[0]), self.spins / len(left)
         pairs = list(zip(left, right, strict=True))
         halves = xp.stack([moved @ adjoint(mean) for moved, mean in pairs])
         density = halves + adjoint(halves)
         potential = zeros(density.shape, like=density)
         if self.shares:
-            exchange = self._exchange(left, right)
-            potential -= exchange + adjoint(exchange)
+            state = zeros(density.shape, like=density) if state is None else state
+            if fetch(sum(xp.sum(overlaps(x, x)) for x in left))[0] > _LARGE_STEP**2:
+                potential += state - self._exchange([mean + moved / 2 for moved, mean in pairs])
+            else:
+                exchange = self._exchange(left, right)
+                potential -= exchange + adjoint(exchange)
+            state = state - potential
         potential += self.coulomb_matrix(weight * xp.sum(real(density), axis=0))[None, ...]
         (remainder,) = fetch(xp.sum(overlaps(potential, halves), dtype=xp.float64))
-        return Change(potential, weight * float(remainder))
+        return Change(potential, weight * float(remainder), state)
 
-    def response(self, state: None, occupied: Sequence[Array]) -> Response:
+    def response(self, state: Array, occupied: Sequence[Array]) -> Response:
         tensor, halves_of = self.tensor, self.tensor.half_transform(occupied)
         numbers, work = range(len(tensor.chunks)), tensor.work(occupied)
 
@@ -142,14 +151,15 @@ class FittedTerm:
 
         return apply
 
-    def _exchange(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
+    def _exchange(self, left: Sequence[Array], right: Sequence[Array] = ()) -> Array:
+        """Return `K(L R^H)` of each channel, or without `right`, `K(L L^H)`."""
         xp, size, factors = namespace(left[0]), left[0].shape[0], [*left, *right]
         halves_of = self.tensor.half_transform(factors)
         total = zeros((len(left), size, size), like=left[0])
 
         def of_chunk(number: int) -> Array:
             halves = halves_of(number)
-            pairs = zip(halves[: len(left)], halves[len(left) :], strict=True)
+            pairs = zip(halves[: len(left)], halves[-len(left) :], strict=True)
             shares = self.shares[number][:, None]
             return xp.stack([_flat(moved * shares) @ adjoint(_flat(mean)) for moved, mean in pairs])
 

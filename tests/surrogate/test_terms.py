@@ -122,6 +122,16 @@ def test_orbitals_that_are_kept_on_the_grid_change_no_product(method, xc):
     np.testing.assert_allclose(kept, anew, atol=1e-5 * abs(anew).max())
 
 
+@pytest.mark.parametrize(("method", "xc"), [("RHF", None), ("UKS", "wb97x")])
+def test_large_and_small_steps_in_turn_lead_back_to_the_same_build(method, xc):
+    point, exact = displaced_point(mean_field(method, xc))
+    first = build = surrogate_of(exact).builder.at(point.determinant)
+    for seed, length in enumerate((1.0, 0.05, 1.5, 0.1, 0.0)):
+        build = build.moved(point.displaced(length * random_direction(point, seed)))
+    assert build.energy == pytest.approx(first.energy, abs=2e-5)
+    np.testing.assert_allclose(build.fock, first.fock, atol=2e-5)
+
+
 def test_rough_products_miss_little_of_the_valence():
     point, exact = displaced_point(mean_field("UKS", "b3lyp", atom="Cl 0 0 0; H 0 0 1.3"))
     surrogate = replace(surrogate_of(exact, is_fine=True), has_cheap_exact_products=True)

@@ -153,8 +153,10 @@ def _analytic_response(
 ) -> Response:
     mf, backend, occupied = builder.mf, builder.backend, determinant.occupied
     shape = (len(occupied), -1, *builder.overlap.shape)
-    is_own = has_own_response(mf, determinant.is_complex)
-    if terms and is_own and (own := own_response(mf, terms(), occupied)):
+    own = None
+    if terms and has_own_response(mf, determinant.is_complex):
+        own = own_response(mf, terms(), occupied, backend.free_bytes(mf))
+    if own is not None:
         in_vacuum = own
     else:
         # Left to itself, gen_response may pick the user's coarser `second_grids`.

@@ -16,7 +16,6 @@ from pyscf import dft, lib
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
-from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters
 from otr_gpu.hosts.mean_field.objects.traits import (
     has_plain_fit,
@@ -65,17 +64,21 @@ def summed(parts: Sequence[Sequence[HostArray]]) -> list[HostArray]:
 
 
 def own_response(
-    mf: Any, terms: Sequence[GridTerm], occupied: Sequence[HostArray]
+    mf: Any, terms: Sequence[GridTerm], occupied: Sequence[HostArray], room: float
 ) -> Response | None:
-    """Return None if the functional's kernel at this density needs double precision."""
+    """Return None if the functional's kernel at this density needs double precision.
+
+    `room` is the free memory in bytes, of which unpacked tensors may take half.
+    """
     if (functionals := functional_response(terms, occupied)) is None:
         return None
     has_tensor = has_plain_fit(mf) and not mf.only_dfj and mf.with_df._cderi is not None
+    kernels = _exchange_kernels(mf)
     two_electron = [
-        _from_tensor(mf, omega, share, occupied)
+        _from_tensor(mf.with_df, omega, share, occupied, room / 2 / len(kernels))
         if has_tensor and share
         else partial(_from_object, mf, omega, share, occupied)
-        for omega, share in _exchange_kernels(mf).items()
+        for omega, share in kernels.items()
     ]
     return lambda factors: summed([*functionals(factors), *(one(factors) for one in two_electron)])
 
@@ -90,9 +93,11 @@ def _exchange_kernels(mf: Any) -> dict[float, float]:
     return {0.0: short_range, omega: long_range - short_range}
 
 
-def _from_tensor(mf: Any, omega: float, share: float, occupied: Sequence[HostArray]) -> Response:
-    """Unpack the object's tensor in chunks: once if there is ample room, and else for each use."""
-    fitting, size, rounded = mf.with_df, len(occupied[0]), [single(part) for part in occupied]
+def _from_tensor(
+    fitting: Any, omega: float, share: float, occupied: Sequence[HostArray], room: float
+) -> Response:
+    """Unpack the object's tensor in chunks: once if that fits in `room`, and else for each use."""
+    size, rounded = len(occupied[0]), [single(part) for part in occupied]
     places = lib.unpack_tril(np.arange(size * (size + 1) // 2, dtype=float)).astype(int)
     height = max(int(_CHUNK_BYTES / 4 / size**2), 8)
 
@@ -109,7 +114,7 @@ def _from_tensor(mf: Any, omega: float, share: float, occupied: Sequence[HostArr
                 yield from mapped(task, [chunk for chunk in chunks if len(chunk)], block)
 
     needed = 4 * fitting.get_naoaux() * size * (size + 2 * sum(x.shape[1] for x in occupied))
-    kept = list(over_chunks(prepared)) if 2 * needed < backend_of(mf).free_bytes(mf) else []
+    kept = list(over_chunks(prepared)) if needed < room else []
 
     def respond(factors: Sequence[HostArray]) -> list[HostArray]:
         lefts, totals = [single(left) for left in factors], [np.zeros(x.shape) for x in factors]
