@@ -92,10 +92,11 @@ def roughness(mf: Any) -> float:
     angles = np.random.default_rng(0).standard_normal((2, *[mf.mo_coeff.shape[2]] * 2))
     angles *= mf.mo_occ[:, :, None] > mf.mo_occ[:, None, :]
     generators = 1e-3 * (angles - angles.swapaxes(1, 2)) / np.linalg.norm(angles)
-    left, middle, right = (
-        mf.get_grad(mf.mo_coeff @ expm(sign * generators), mf.mo_occ) for sign in (-1, 0, 1)
+    start, near, far = (
+        mf.get_grad(mf.mo_coeff @ expm(share * generators), mf.mo_occ) for share in (0, 0.1, 1)
     )
-    return float(np.linalg.norm(left + right - 2 * middle))
+    # One side alone: at a node the departure is odd, and those of two sides would cancel.
+    return float(np.linalg.norm(far - start - 10 * (near - start)))
 
 
 def outcome_of(text: str, mf: Any, mo_coeff: Any, mo_occ: Any) -> Outcome:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pyscf import gto, tdscf
 
-from benchmarks import cases, dense, report, speed
+from benchmarks import cases, dense, periodic_verdicts, report, speed
 from benchmarks.measure import _run, measure
 from otr_gpu import trust_region
 
@@ -71,3 +71,11 @@ def test_the_dense_hessian_is_that_of_pyscfs_linear_response(xc):
     )
     expected = 2 * np.block([[alpha, mixed], [mixed.T, beta]])
     np.testing.assert_allclose(dense.free_spin_hessian(mf), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.extended
+def test_the_sweep_of_cells_comes_near_an_instability_and_finds_no_fault(seed):
+    outcome = periodic_verdicts.judge(seed)
+    assert outcome.faults == []
+    assert "within 0.05 of zero" in outcome.traits
