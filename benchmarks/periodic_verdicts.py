@@ -80,11 +80,10 @@ def judge(seed: int) -> Outcome:
         slope = (true - known[-1][1]) / (length - known[-1][0]) if known else -0.6
         known.append((length, true))
         length += float(np.clip((target - true) / min(slope, -0.1), -0.4, 0.4))
+    # The cells' coarse `precision` would loosen PySCF's default tolerance tenfold.
+    start = diis if rng.random() < 0.5 else cases.cell_mean_field(case).set(conv_tol=1e-7)
     with forced(form):
-        audit = otr_gpu.audit(diis)
-        ours = otr_gpu.trust_region(
-            diis if rng.random() < 0.5 else cases.cell_mean_field(case)
-        ).run()
+        audit, ours = otr_gpu.audit(diis), otr_gpu.trust_region(start).run()
     result, verdict = ours.result, audit.internal
     reached = float(np.linalg.eigvalsh(dense.cell_hessian(ours.undo_trust_region()))[0])
     is_decidable = diis.converged and abs(true - THRESHOLD) > UNDECIDABLE
