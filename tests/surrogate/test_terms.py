@@ -146,7 +146,9 @@ def test_rough_products_miss_little_of_the_valence():
 
 @pytest.mark.parametrize(("method", "xc"), [("RKS", "lda,vwn"), ("UKS", "pbe"), ("RKS", "tpss")])
 @pytest.mark.extended
-def test_values_that_find_no_room_are_recomputed(method, xc):
+def test_values_that_find_no_room_are_recomputed(monkeypatch, method, xc):
+    # Kept orbitals would change the order of the sums, and have a test of their own.
+    monkeypatch.setattr("otr_gpu.surrogate.assembly.kept_orbitals", lambda job: 0)
     point, exact = displaced_point(mean_field(method, xc, atom=CHAIN))
     vector, outcomes = random_direction(point, seed=1)[None], []
     for budget in (np.inf, 1e6, 0):
