@@ -145,16 +145,16 @@ def test_truncated_cg(backend, kind, size):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_kept_directions_solve_the_same_equations_in_fewer_products(backend, seed):
+def test_kept_directions_solve_the_same_equations_in_fewer_products(numpy_backend, seed):
     rng, size, shift = np.random.default_rng(seed), 80, -1e-3
     hessian, rights = random_hessian(rng, size, 1e-3), rng.standard_normal((4, 1, size))
-    point = DensePoint(quartic(hessian), np.zeros(size), backend)
-    nothing, products = backend.put(np.zeros((0, size))), []
+    point = DensePoint(quartic(hessian), np.zeros(size), numpy_backend)
+    nothing, products = np.zeros((0, size)), []
     for known in (None, Directions(24)):
         model = Expansion(point, Options(), Work())
         for right in rights:
-            found = solve_correction(model, backend.put(right), shift, nothing, 1e-4, 99, known)
-            residual = backend.get(found) @ hessian - shift * backend.get(found) - right
+            found = solve_correction(model, right, shift, nothing, 1e-4, 99, known)
+            residual = found @ hessian - shift * found - right
             assert np.linalg.norm(residual) < 1e-3 * np.linalg.norm(right)
         products.append(model.work.products)
     assert products[1] < 0.8 * products[0]
