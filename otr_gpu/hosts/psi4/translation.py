@@ -68,7 +68,7 @@ def _molecule_of(wfn: Any) -> tuple[Any, list[int]]:
     atoms, places, labels = [], [], dict[str, str]()
     bases, cores = dict[str, Any](), dict[str, Any]()
     for atom, position in enumerate(molecule.geometry().np):
-        numbers = [basis.shell_on_center(atom, n) for n in range(basis.nshell_on_center(atom))]
+        numbers = [n for n in range(basis.nshell()) if basis.shell_to_center(n) == atom]
         shells = sorted(map(basis.shell, numbers), key=lambda shell: shell.am)
         places += [shell.function_index + n for shell in shells for n in _order(shell, is_pure)]
         element, charge = molecule.true_atomic_number(atom), round(molecule.Z(atom))

@@ -334,20 +334,6 @@ if HAS_PYSCF:
         other = build_superfunctional("pbe", reference == "rhf")[0]
         assert not translation.has_same_functional(mf, other)
 
-    def test_a_functional_with_other_parameters_is_judged_by_psi4s_products(form):
-        exchange = {"GGA_X_PBE": {"tweak": {"_kappa": 1.2, "_mu": 0.3}}}
-        if IS_OLD:
-            exchange = {"GGA_X_PBE": {"tweak": [1.2, 0.3]}}
-        wfn = psi4_scf(
-            BENT,
-            more={
-                "dft_functional": {"name": "own", "x_functionals": exchange, "c_functionals": {}}
-            },
-        )
-        result, plain = (trust_region(wfn, surrogate=s).run().result for s in (True, False))
-        assert (result.stable, result.verdict.hessian) == (True, "exact")
-        assert result.lowest_eigenvalue == pytest.approx(plain.lowest_eigenvalue, abs=1e-3)
-
     def test_the_surrogate_saves_psi4s_builds():
         wfn = rough(
             BENT,
@@ -369,3 +355,18 @@ if HAS_PYSCF:
         assert trust_region(stretched, check_spin=False).run().result.spin_unstable is None
         assert trust_region(stretched).run().result.spin_unstable
         assert "spin instability" in log()
+
+
+if HAS_PYSCF and not IS_OLD:  # Debian's build cannot change a functional's parameters
+
+    def test_a_functional_with_other_parameters_is_judged_by_psi4s_products(form):
+        exchange = {"GGA_X_PBE": {"tweak": {"_kappa": 1.2, "_mu": 0.3}}}
+        wfn = psi4_scf(
+            BENT,
+            more={
+                "dft_functional": {"name": "own", "x_functionals": exchange, "c_functionals": {}}
+            },
+        )
+        result, plain = (trust_region(wfn, surrogate=s).run().result for s in (True, False))
+        assert (result.stable, result.verdict.hessian) == (True, "exact")
+        assert result.lowest_eigenvalue == pytest.approx(plain.lowest_eigenvalue, abs=1e-3)
