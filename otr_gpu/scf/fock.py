@@ -66,7 +66,8 @@ class Surrogate:
     depends strongly on the grid, and is taken on another grid than the exact one. `finer` gives
     the builder that takes it on that grid. `exact_response` is the exact level's, by way of what
     the surrogate has set up. `triplet` gives a closed shell's build the response to a change of
-    the spin density.
+    the spin density. `fit_error` is what its Fock matrices lack of the exact Coulomb and exchange,
+    if that costs little beside a build.
     """
 
     description: str
@@ -77,6 +78,7 @@ class Surrogate:
     finer: Callable[[], FockBuilder] | None = None
     has_cheap_exact_products: bool = False
     triplet: Callable[[FockBuild], SurrogateBuild] | None = None
+    fit_error: Callable[[Determinant], Array] | None = None
 
     def refined(self) -> "Surrogate":
         assert self.finer is not None

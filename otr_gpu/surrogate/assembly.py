@@ -32,6 +32,7 @@ class Assembled:
     """`finer` takes the functional on the job's grid, and `exact_terms` are its exact Hessian's."""
 
     builder: CheapBuilder
+    without_functional: CheapBuilder
     description: str
     points: Points | None
     finer: Callable[[], CheapBuilder] | None
@@ -103,7 +104,8 @@ def assemble(
     if job.variables and not on_own_grid:
         finer = cache(lambda: builder_with([*exact_terms.semilocal, *nonlocal_terms]))
     builder = builder_with([*semilocal, *nonlocal_terms])
-    return Assembled(builder, f"{form.value} ({', '.join(parts)})", points, finer, exact_terms)
+    description = f"{form.value} ({', '.join(parts)})"
+    return Assembled(builder, builder_with([]), description, points, finer, exact_terms)
 
 
 class _ExactGrids:

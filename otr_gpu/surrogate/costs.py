@@ -4,7 +4,7 @@ Operations are those of a float32 matrix product; one in float64 counts twice, a
 by their time beside such a product. The constants, in `machines.py`, need only rank the forms.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 from otr_gpu.surrogate import launches
@@ -70,6 +70,17 @@ def operations(job: Job, design: Design, batches: Batches, cached: float = 1.0) 
         cheap, verdict = _SOFT_PENALTY * cheap, 2 * verdict
     builds = design.exact_builds + job.extra_builds
     return machine.set_up + set_up + values + cheap + builds * exact + verdict
+
+
+def pays_to_correct_fit(job: Job, design: Design) -> bool:
+    """Whether the job's Coulomb and exchange alone should stand in for the first of three builds.
+
+    They take most of the error out of the surrogate's gradient, and need no grid.
+    """
+    if not job.has_own_response or job.integrals is not Integrals.FITTED or job.cavity_points:
+        return False
+    without_grids = exact_build(replace(job, variables=0, own_vv10_points=0))
+    return design.form is Form.HYPERCONTRACTED and without_grids < exact_build(job) / 2
 
 
 def launch_counts(

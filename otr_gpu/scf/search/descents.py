@@ -6,7 +6,7 @@ from typing import cast
 from otr_gpu.scf.point import ScfPoint, known_modes
 from otr_gpu.scf.search.candidates import Candidate, Candidates
 from otr_gpu.scf.search.problem import ScfProblem
-from otr_gpu.scf.two_level import SurrogateScfPoint
+from otr_gpu.scf.two_level import CorrectedBuild, FockCorrection, SurrogateScfPoint
 from otr_gpu.solver.descent import Descent
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Status
@@ -20,6 +20,7 @@ FIRST_STAGE_GRADIENT = 1e-3
 _RANKING_GRADIENT, _WEAK_CURVATURE = 3e-4, 1e-3
 # A descent has joined a known minimum if it is no higher than this, and has the same density.
 _JOINING = 2e-3
+_FIT_STEPS = 2  # more would run along a valley, where the grid's error matters as well
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,21 @@ def descend(
         modes = known_modes(point.semicanonical.determinant, descent.modes)
     end = Candidate.at(point, status)
     return replace(end, verdict=descent.verdict, modes=modes, is_convex=is_convex), point
+
+
+def without_fit_error(problem: ScfProblem, run: Run, point: SurrogateScfPoint) -> SurrogateScfPoint:
+    """Move an uncorrected minimum nearer to the exact one, if the surrogate knows a cheap way."""
+    surrogate, determinant = problem.levels.surrogate, point.determinant
+    if surrogate.fit_error is None or point.build.correction is not None or run.stopped:
+        return point
+    correction = FockCorrection(determinant, surrogate.fit_error(determinant), 0.0)
+    build = CorrectedBuild(point.build.cheap, correction, determinant)
+    point = problem.points.surrogate(determinant, build, problem.levels)
+    options = surrogate_options(run.options, max(FIRST_STAGE_GRADIENT, run.options.gradient_tol))
+    descent = Descent(run, point, "surrogate", options)
+    descent.explore = False
+    descent.minimize(_FIT_STEPS)
+    return cast(SurrogateScfPoint, descent.model.point)
 
 
 def _descent_from(run: Run, found: Candidates, start: Start) -> Descent:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import cast
 
 from otr_gpu.scf.search.candidates import Candidate, Candidates
-from otr_gpu.scf.search.descents import Start, descend
+from otr_gpu.scf.search.descents import Start, descend, without_fit_error
 from otr_gpu.scf.search.problem import ScfProblem
 from otr_gpu.scf.search.proposals import Proposal
 from otr_gpu.scf.two_level import SurrogateScfPoint
@@ -50,5 +50,6 @@ def _next_start(problem: ScfProblem, run: Run, found: Candidates, estimate: Cand
         point = problem.cheap_point(run, estimate.determinant, found.point)
         if not estimate.is_corrected:
             return Start(point, estimate.modes, estimate.is_convex)
+    point = without_fit_error(problem, run, cast(SurrogateScfPoint, point))
     run.work["exact"].points += 1
-    return Start(cast(SurrogateScfPoint, point).exact(), estimate.modes, estimate.is_convex)
+    return Start(point.exact(), estimate.modes, estimate.is_convex)

@@ -6,7 +6,9 @@ from pyscf import df, gto
 
 from otr_gpu import audit, trust_region
 from otr_gpu.hosts.mean_field.levels import exact as exact_level
+from otr_gpu.hosts.mean_field.levels import planning
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
+from otr_gpu.hosts.mean_field.levels.own_response import coulomb_and_exchange
 from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.semicanonical import Metric
@@ -61,6 +63,32 @@ def test_a_small_coulomb_tensor_is_stored_if_there_is_room(max_memory, is_stored
     mf = trust_region(mf).run(max_memory=max_memory)
     assert (mf.with_df._cderi is not None) == is_stored
     assert mf.e_tot == pytest.approx(plain.kernel(), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("method", "xc"),
+    [("RKS", "b3lyp"), ("RKS", "pbe"), ("UKS", "wb97x"), ("ROKS", "pbe0"), ("UKS", "hse06")],
+)
+def test_coulomb_and_exchange_are_those_of_the_build(method, xc):
+    point, _ = displaced_point(mean_field(method, xc).density_fit())
+    veff, determinant = point.build.veff, point.determinant
+    expected = veff.vj - (0 if veff.vk is None else veff.vk / determinant.weight)
+    found = coulomb_and_exchange(point.build.builder.mf, determinant.occupied)
+    np.testing.assert_allclose(found - expected, 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["RKS", "UKS"])
+def test_they_bring_the_first_exact_build_nearer_to_the_minimum(method, offer, monkeypatch):
+    offer("hypercontracted")
+    mf = mean_field(method, "b3lyp", basis="def2-svp").density_fit().set(conv_tol=1e-10)
+    mf.grids.atom_grid = {}
+    ours = trust_region(mf).run()
+    monkeypatch.setattr(planning, "pays_to_correct_fit", lambda *_: False)
+    without = trust_region(mf).run()
+    assert ours.result.stable
+    assert ours.e_tot == pytest.approx(mf.kernel(), abs=1e-9)
+    near, far = (next(s for s in x.result.history if s.level == "exact") for x in (ours, without))
+    assert near.gradient_norm < far.gradient_norm / 2
 
 
 def undisplaced_point(mf, mo_coeff, mo_occ):

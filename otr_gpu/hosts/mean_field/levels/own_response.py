@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from pyscf import dft, lib
 
-from otr_gpu.device.arrays import HostArray
+from otr_gpu.device.arrays import HostArray, padded
 from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters
@@ -83,6 +83,17 @@ def own_response(
     return lambda factors: summed([*functionals(factors), *(one(factors) for one in two_electron)])
 
 
+def coulomb_and_exchange(mf: Any, occupied: Sequence[HostArray]) -> HostArray:
+    """Return each channel's part of the object's own potential that needs no grid."""
+    orbitals = padded(occupied)
+    # The orbitals tell PySCF's fitted exchange that the densities have low rank.
+    densities = lib.tag_array(
+        orbitals @ orbitals.swapaxes(1, 2), mo_coeff=orbitals, mo_occ=np.ones(orbitals.shape[::2])
+    )
+    kernels = _exchange_kernels(mf).items()
+    return np.sum([_potentials(mf, *one, densities, len(occupied))[:, 0] for one in kernels], 0)
+
+
 def _exchange_kernels(mf: Any) -> dict[float, float]:
     """Return the share of each range, split as PySCF's build does. Zero also stands for Coulomb."""
     omega, long_range, short_range = exchange_parameters(mf)
@@ -131,14 +142,20 @@ def _from_object(
     mf: Any, omega: float, share: float, occupied: Sequence[HostArray], factors: Sequence[HostArray]
 ) -> list[HostArray]:
     half = np.stack([left @ right.T for left, right in zip(factors, occupied, strict=True)])
-    changes = half + half.swapaxes(-1, -2)
-    flat = changes.reshape(-1, *changes.shape[-2:])
-    if omega:
-        potentials = -share * mf.get_k(mf.mol, flat, 1, omega=omega).reshape(changes.shape)
-    elif share:
-        coulomb, exchange = (part.reshape(changes.shape) for part in mf.get_jk(mf.mol, flat, 1))
-        potentials = 2 * coulomb.mean(axis=0) - share * exchange
-    else:
-        coulomb = mf.get_j(mf.mol, 2 * changes.mean(axis=0), 1).reshape(changes.shape[1:])
-        potentials = np.stack([coulomb] * len(occupied))
+    changes = np.concatenate(half + half.swapaxes(-1, -2))
+    potentials = _potentials(mf, omega, share, changes, len(occupied))
     return [matrices @ right for matrices, right in zip(potentials, occupied, strict=True)]
+
+
+def _potentials(
+    mf: Any, omega: float, share: float, densities: HostArray, channels: int
+) -> HostArray:
+    """Return `(channels, k, nao, nao)`, for a stack with `k` densities of each channel in turn."""
+    shape = (channels, -1, *densities.shape[1:])
+    if omega:
+        return -share * mf.get_k(mf.mol, densities, 1, omega=omega).reshape(shape)
+    if share:
+        coulomb, exchange = (part.reshape(shape) for part in mf.get_jk(mf.mol, densities, 1))
+        return 2 * coulomb.mean(axis=0) - share * exchange
+    totals = 2 * np.asarray(densities).reshape(shape).mean(axis=0)
+    return np.stack([mf.get_j(mf.mol, totals, 1).reshape(totals.shape)] * channels)

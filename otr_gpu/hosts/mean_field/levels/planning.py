@@ -17,6 +17,7 @@ from otr_gpu.device.threads import serial_blas
 from otr_gpu.hosts.mean_field.backends import backend_of
 from otr_gpu.hosts.mean_field.levels import suitability
 from otr_gpu.hosts.mean_field.levels.exact import ExactBuilder
+from otr_gpu.hosts.mean_field.levels.own_response import coulomb_and_exchange
 from otr_gpu.hosts.mean_field.levels.provider import PyscfProvider
 from otr_gpu.hosts.mean_field.levels.reuse import Reusable, kind_of
 from otr_gpu.hosts.mean_field.levels.sizing import grid_points, job_of, size_of
@@ -29,7 +30,7 @@ from otr_gpu.solver.options import Options
 from otr_gpu.solver.run import Run
 from otr_gpu.surrogate.assembly import assemble
 from otr_gpu.surrogate.choice import Choice, Plan, choose, without_surrogate
-from otr_gpu.surrogate.costs import Form
+from otr_gpu.surrogate.costs import Form, pays_to_correct_fit
 from otr_gpu.surrogate.job import Integrals, Job
 from otr_gpu.surrogate.model import CheapBuilder
 from otr_gpu.surrogate.triplet import with_triplet_response
@@ -115,6 +116,7 @@ class Planner:
         complete = suitability.is_complete(mf)
         response = partial(exact.response, terms=built.exact_terms)
         is_cheap = job.has_own_response and job.integrals is Integrals.FITTED and not job.vv10
+        fit_error = partial(_fit_error, exact, built.without_functional)
         return Surrogate(
             built.description,
             built.builder,
@@ -124,6 +126,7 @@ class Planner:
             built.finer,
             is_cheap,
             with_triplet_response,
+            fit_error if pays_to_correct_fit(job, plan.design) else None,
         )
 
     def set_up(self, assembly: Callable[[], _Outcome]) -> _Outcome | None:
@@ -177,6 +180,11 @@ def memory_warning(mf: Any, choice: Choice) -> str | None:
         f"too little memory for the fastest way: {advice} would make this run about "
         f"{gain:.1f} times faster"
     )
+
+
+def _fit_error(exact: ExactBuilder, cheap: CheapBuilder, determinant: Determinant) -> Array:
+    potential = coulomb_and_exchange(exact.mf, determinant.occupied)
+    return exact.core_hamiltonian + potential - cheap.at(determinant).fock
 
 
 def _report(mf: Any, choice: Choice) -> None:
