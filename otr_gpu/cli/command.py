@@ -109,12 +109,15 @@ class Command:
         # Imported here, so that --help and a bad file answer at once.
         from otr_gpu.cli.running.optimization import calculation_for
         from otr_gpu.hosts.molden import require_molden_basis
+        from otr_gpu.jobs.basis_sets import unused_sets
         from otr_gpu.jobs.resources import remove_temporary_files
 
         stack.enter_context(signals.abandonable(remove_temporary_files))
         options = {"checkpoint": args.checkpoint, "guess": guess, "force": args.force}
         options["is_named"] = self.names_checkpoint
         self.calculation = calculation_for(task, structure, settings, self.display, **options)
+        for warning in unused_sets(settings, sorted(set(structure.elements))):
+            self.display.warn(warning)
         if paths["molden"]:
             require_molden_basis(self.calculation.mol)
         provenance = Provenance(self.record(), self.calculation.mol)

@@ -71,6 +71,29 @@ def require_known_sets(settings: Settings, symbols: Sequence[str]) -> None:
         _require_known_ecp(ecp)
 
 
+def unused_sets(settings: Settings, symbols: Sequence[str]) -> list[str]:
+    """Return a warning for each choice that reaches none of these elements, as after a typo."""
+    lines = []
+    for setting, choice in (("basis", settings.basis), ("ECP", settings.ecp)):
+        sources = by_element(choice)
+        used = {
+            source
+            for symbol in symbols
+            if (source := chosen_for(choice, symbol))
+            and (setting == "basis" or _potential(source, symbol))
+        }
+        for source in dict.fromkeys(sources.values()):
+            elements_given = [key for key in sources if key != DEFAULT and sources[key] == source]
+            if source not in used and elements_given:
+                reason = f"there is no {' or '.join(elements_given)} that it would apply to"
+            elif source not in used and setting == "ECP":
+                reason = "it has none for these elements"
+            else:
+                continue
+            lines.append(f"the {setting} {source} is not used: {reason}")
+    return lines
+
+
 def require_basis(basis: str, symbol: str) -> None:
     """Check that `basis` is a basis set with functions for the element."""
     _require_known_basis(basis, [symbol])

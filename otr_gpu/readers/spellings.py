@@ -48,5 +48,7 @@ PROSE = {
     "spin": _ANY_OF.format(
         r"mult(?:iplicity)?(?! 1\b)|spin|unpaired|uhf [1-9](?![\d-])|" + "|".join(STATES)
     ),
-    "unit": _ANY_OF.format(r"(?<!/)bohrs?|(?:coord|geom|pos)\w*\W+(?:in\s+)?(?:a\.?u|atomic)"),
+    "unit": _ANY_OF.format(
+        r"(?<!/)bohrs?|(?:coord|geom|pos)\w*\W+(?:in\s+)?(?:a\.?u|atomic|[np]m)"
+    ),
 }

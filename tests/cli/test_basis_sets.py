@@ -61,6 +61,23 @@ def test_each_way_to_give_an_element_its_own(scf, flags):
     assert "for Cl: 10 electrons" in outcome.err
 
 
+@pytest.mark.parametrize(
+    ("flags", "warning"),
+    [
+        ("--basis Mg=def2-tzvp", "the basis def2-tzvp is not used: there is no Mg"),
+        ("--basis cl.nw", "is not used: there is no Cl"),
+        ("--ecp I=def2-svp", "the ECP def2-svp is not used: there is no I"),
+        ("--ecp 6-31g", "the ECP 6-31g is not used: it has none for these elements"),
+        ("--ecp ecp.nw", "is not used: it has none for these elements"),
+    ],
+)
+def test_a_choice_that_reaches_no_atom_gets_a_warning(scf, command, flags, warning):
+    (found,) = scf("--json", *flags.split(), text=H2).json["warnings"]
+    assert warning in found
+    batch = ("batch", "input.xyz", "--dry-run", "--output", "a.jsonl", "--basis", "sto-3g")
+    assert command(*batch, *flags.split()).err.count(warning) == 1
+
+
 def test_a_checkpoint_keeps_them_and_is_tied_to_the_files_numbers(scf, command):
     flags = ("--json", "--basis", "cl.nw", "--density-fit", "--checkpoint", "r.chk")
     first = scf(*flags, "--output", "r.json", text=HCL).json

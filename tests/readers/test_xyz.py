@@ -129,6 +129,7 @@ def test_random_molecules_survive_random_ways_of_saving(read, seed):
         ("r = 1.8 bohr", None, None, "'bohr' is not read"),
         ("in Bohr", None, None, "'Bohr' is not read; give the unit"),
         ("coordinates in a.u.", None, None, "is not read; give the unit"),
+        ("coordinates in nm", None, None, "is not read; give the unit"),
         ("mult=3 spin=0", None, 2, "'spin = 0' is not used; the multiplicity is 3"),
         ("state=triplet charge=2 mult=3 spin=2", 2, 2, None),
         (" energy: -5.070 gnorm: 0.0003 xtb: 6.6.1 (8d0f1dd)", None, None, None),

@@ -100,11 +100,14 @@ def _dry_run(jobs: Sequence[Job], settings: Settings, display: Display) -> int:
 
 
 def _require_known_names(jobs: Sequence[Job], settings: Settings, display: Display) -> None:
+    from otr_gpu.jobs.basis_sets import unused_sets
     from otr_gpu.jobs.methods import require_known_names
 
     elements = {each for job in jobs if job.structure for each in job.structure.elements}
     with display.listening():
         require_known_names(settings, sorted(elements))
+    for warning in unused_sets(settings, sorted(elements)):
+        display.warn(warning)
 
 
 def _work_off(

@@ -96,5 +96,5 @@ def _require_symmetric(mol: Any, by_function: Any) -> None:
     if np.abs(couplings[irreps[:, None] != irreps]).max(initial=0) > _SYMMETRY_TOL:
         raise ValueError(
             f"the moments differ between atoms that the symmetry {mol.groupname} makes "
-            "equivalent; build the molecule with symmetry=False, or with a subgroup"
+            "equivalent; use a subgroup, or no symmetry"
         )
