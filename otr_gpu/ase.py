@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from otr_gpu.device.detect import release_memory
 from otr_gpu.hosts.installation import choose_device
+from otr_gpu.hosts.report import spin_instability_line
 from otr_gpu.jobs import derivatives, local_spins
 from otr_gpu.jobs.excitations import Ground
 from otr_gpu.jobs.methods import build_mean_field
@@ -41,10 +42,7 @@ _UNREAD = {"charge": ("total_charge",), "multiplicity": ("spin", "mult", "uhf")}
 _LEFT_OUT = ("symmetry", "follow_external", "moments")
 _POPULATIONS = ("charges", "magmoms", "magmom")
 _PARAMETERS = (*_STATE, *(each.name for each in fields(Settings) if each.name not in _LEFT_OUT))
-_SPIN_INSTABILITY = (
-    "this closed shell has a spin instability: unrestricted orbitals are lower; to reach them, "
-    "pass method='uhf'"
-)
+_SPIN_INSTABILITY = spin_instability_line("pass method='uhf'")
 _LOST_MOMENTS = (
     "the minimum has lost the pattern of the initial magnetic moments; get_magnetic_moments() "
     "shows where the spins are"

@@ -10,10 +10,6 @@ from otr_gpu.solver.results import Iteration, Result, Verdict
 
 _NOT_AUFBAU = "the occupations are not aufbau: an empty orbital lies below an occupied one"
 _BROKEN_TIME_REVERSAL = "the orbitals break time reversal: those at -k do not mirror those at k"
-SPIN_INSTABILITY = (
-    "this closed shell has a spin instability: unrestricted orbitals are lower. To reach them, "
-    "pass follow_external=True (--follow-external in the command), or use UHF or UKS"
-)
 _CHECKS = {
     "internal": "internal",
     "symmetry": "symmetric -> broken symmetry",
@@ -84,6 +80,13 @@ def verdict_line(result: Result, point_group: str | None = None) -> str:
     if isinstance(result, ScfResult) and result.converged and result.breaks_time_reversal:
         text += f"; {_BROKEN_TIME_REVERSAL}"
     return text
+
+
+def spin_instability_line(remedy: str) -> str:
+    return (
+        "this closed shell has a spin instability: unrestricted orbitals are lower. "
+        f"To reach them, {remedy}"
+    )
 
 
 def lost_moments_line(asked: Sequence[float], found: Sequence[float], lost: Sequence[int]) -> str:

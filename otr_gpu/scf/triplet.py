@@ -15,7 +15,7 @@ import numpy as np
 
 from otr_gpu.device.arrays import Array, HostArray
 from otr_gpu.scf.constraints import without_irreps
-from otr_gpu.scf.determinant import Determinant
+from otr_gpu.scf.determinant import Determinant, Reference
 from otr_gpu.scf.fock import TYPICAL_ERROR, Response, Surrogate
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.semicanonical import Semicanonical, as_semicanonical
@@ -34,18 +34,34 @@ _SCALE = 2
 _EXCHANGE_SHIFT = 0.4
 
 
-def finds_spin_instability(
-    run: Run, point: ScfPoint, exact: Callable[[Determinant], Response], surrogate: Surrogate | None
-) -> bool:
-    """Look on the cheapest level, whatever the point group. The orbitals are real and restricted.
+def is_closed_shell(determinant: Determinant) -> bool:
+    """That of RHF, or of ROHF without an open shell."""
+    is_restricted = determinant.reference in (Reference.RESTRICTED, Reference.RESTRICTED_OPEN)
+    is_paired = len({channel.count for channel in determinant.channels}) == 1
+    return is_restricted and is_paired and not determinant.is_fractional
 
-    The `exact` triplet response confirms a find, unless it is a clear one of a surrogate without a
-    coarse grid.
+
+def finds_spin_instability(
+    run: Run,
+    point: ScfPoint,
+    exact: Callable[[Determinant], Response] | None,
+    surrogate: Surrogate | None,
+) -> bool | None:
+    """Look on the cheapest level, whatever the point group. Only real closed shells are tested.
+
+    The `exact` triplet response, without which there is no test, confirms a find, unless that is a
+    clear one of a surrogate without a coarse grid.
     """
-    guesses = None
+    if exact is None or point.determinant.is_complex or not is_closed_shell(point.determinant):
+        return None
+    orbitals, guesses = _paired_orbitals(point), None
     if surrogate is not None and surrogate.triplet is not None:
-        cheap = surrogate.triplet(cast(ExactScfPoint, point).surrogate().build.cheap)
-        on_surrogate = _TripletPoint(point, partial(valence_response, cheap))
+        cheap = cast(ExactScfPoint, point).surrogate().build.cheap
+        if point.determinant.reference is not Reference.RESTRICTED:
+            run.work["surrogate"].points += 1
+            cheap = surrogate.builder.at(orbitals.determinant)
+        prepare = partial(valence_response, surrogate.triplet(cheap), orbitals)
+        on_surrogate = _TripletPoint(point, orbitals, prepare)
         on_surrogate.level, on_surrogate.is_rounded = "surrogate", True
         margin = _SCALE * run.options.surrogate_margin * TYPICAL_ERROR
         modes = _downward_mode(run, on_surrogate, margin)
@@ -55,23 +71,31 @@ def finds_spin_instability(
             return True
         guesses = modes.vectors[:1, :]
         on_surrogate.release()
-    on_exact = _TripletPoint(point, lambda orbitals: exact(orbitals.determinant))
+    on_exact = _TripletPoint(point, orbitals, partial(exact, orbitals.determinant))
     return _downward_mode(run, on_exact, 0.0, guesses) is not None
+
+
+def _paired_orbitals(point: ScfPoint) -> Semicanonical:
+    """Return them in one channel, and without irreps."""
+    determinant = point.semicanonical.determinant
+    if determinant.reference is Reference.RESTRICTED and not determinant.has_irreps:
+        return point.semicanonical
+    paired = without_irreps(replace(determinant, reference=Reference.RESTRICTED))
+    return as_semicanonical(paired, point.build.fock)
 
 
 class _TripletPoint(ScfPoint):
     is_rounded = False
 
-    def __init__(self, point: ScfPoint, prepare: Callable[[Semicanonical], Response]) -> None:
-        orbitals = point.semicanonical
-        if orbitals.determinant.has_irreps:
-            orbitals = as_semicanonical(without_irreps(orbitals.determinant), point.build.fock)
+    def __init__(
+        self, point: ScfPoint, orbitals: Semicanonical, prepare: Callable[[], Response]
+    ) -> None:
         super().__init__(orbitals.determinant, point.build, point.metric, orbitals)
         self._prepare = prepare
 
     @cached_property
     def _response(self) -> Response:
-        return self._prepare(self.semicanonical)
+        return self._prepare()
 
 
 class _AnyDownwardMode(Goal):

@@ -92,10 +92,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for option in fields(self):
-            value = getattr(self, option.name)
-            requirement = _unmet_requirement(option.name, option.default, value)
-            if requirement:
-                raise ValueError(f"{option.name} must be {requirement}, not {value!r}")
+            _require_valid(option.name, option.default, getattr(self, option.name))
         if self.shrink_below > self.grow_above:
             raise ValueError(
                 f"shrink_below ({self.shrink_below}) must not exceed grow_above ({self.grow_above})"
@@ -132,8 +129,14 @@ _FRACTIONS = (
 _FACTORS = ("grow_factor", "surrogate_margin")
 
 
-def _unmet_requirement(name: str, default: Any, value: Any) -> str | None:
-    """Return what `value` should have been, or None if it is fine."""
+def switch(keywords: Mapping[str, Any], name: str, default: bool) -> bool:
+    """Return a host's own option that is on or off."""
+    _require_valid(name, default, value := keywords.get(name, default))
+    return bool(value)
+
+
+def _require_valid(name: str, default: Any, value: Any) -> None:
+    """The `default` shows what kind of value is wanted."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if default is None:
         met, requirement = value is None or callable(value), "a function or None"
@@ -151,4 +154,5 @@ def _unmet_requirement(name: str, default: Any, value: Any) -> str | None:
         met, requirement = is_number and 1 <= value < math.inf, "a finite number of at least 1"
     else:
         met, requirement = is_number and 0 < value < math.inf, "a positive finite number"
-    return None if met else requirement
+    if not met:
+        raise ValueError(f"{name} must be {requirement}, not {value!r}")

@@ -124,7 +124,14 @@ class Subspace:
 
     def extend(self, vectors: Array) -> int:
         """Add what is new in `vectors`, and return the number of rows added."""
-        return self.append(self.measure(self.model.project(vectors)))
+        model = self.model
+        if not vectors.shape[0]:
+            return 0
+        if not model.has_projection:
+            return self.append(self.measure(vectors))
+        # Of a forbidden step the projection leaves round-off, which would pass for a zero mode.
+        new = self.measure(model.project(vectors), row_dots(vectors, vectors))
+        return self.append(new, new.gram.diagonal() > model.epsilon * new.residual_norms**2)
 
     def append(self, candidates: Candidates, wanted: HostArray | None = None) -> int:
         """Add what is new in the `wanted` candidates, and return the number of rows added."""

@@ -55,10 +55,14 @@ def suits_orbitals(grid: Grid, variables: int, right: Sequence[Array], are_kept:
 
 
 def contraction(
-    grid: Grid, variables: int, factors: Sequence[Array], right: Sequence[Array]
+    grid: Grid,
+    variables: int,
+    factors: Sequence[Array],
+    right: Sequence[Array],
+    are_kept: bool = False,
 ) -> "ByMatrices | ByOrbitals":
     """Return the cheaper way, for each channel's `(rows, nao, o)` factors."""
-    way = ByOrbitals if suits_orbitals(grid, variables, right, False) else ByMatrices
+    way = ByOrbitals if suits_orbitals(grid, variables, right, are_kept) else ByMatrices
     return way(variables, factors, right)
 
 

@@ -14,7 +14,6 @@ from otr_gpu.device.complex import single
 from otr_gpu.device.threads import mapped
 from otr_gpu.scf.fock import Response
 from otr_gpu.surrogate.contractions import (
-    ByOrbitals,
     Matrices,
     contraction,
     on_points,
@@ -83,8 +82,8 @@ class GridTerm:
         kernel_for, orbitals = self._kernel(state.density, occupied), self._kept(occupied)
 
         def apply(factors: Sequence[Array]) -> list[Array]:
-            kernel, arguments = kernel_for(factors), (self.variables, factors, occupied)
-            way = ByOrbitals(*arguments) if orbitals else contraction(self.grid, *arguments)
+            kernel = kernel_for(factors)
+            way = contraction(self.grid, self.variables, factors, occupied, bool(orbitals))
 
             def share(batch: GridBatch, values: Array) -> tuple[Array, Array]:
                 known = [orbitals[batch.span.start]] if orbitals else []

@@ -35,6 +35,14 @@ def test_twisted_ethene_is_a_minimum_only_among_restricted_orbitals(scf):
         assert (lower["energy"], lower["warnings"]) == (pytest.approx(-78.470954, abs=1e-6), [])
 
 
+def test_with_a_point_group_the_advice_is_to_drop_it(scf):
+    outcome = scf("--json", "--symmetry", text=STRETCHED_H2)
+    assert "--method uhf without --symmetry reaches" in outcome.err
+    assert outcome.json["warnings"][0].endswith("or use UHF or UKS without symmetry")
+    lower = scf("--json", "--method", "uhf", text=STRETCHED_H2).json
+    assert lower["energy"] < outcome.json["energy"] - 0.01
+
+
 @pytest.mark.parametrize(("text", "is_unstable"), [(WATER, False), (STRETCHED_H2, True)])
 def test_external_verdicts_are_recorded_and_not_followed(scf, text, is_unstable):
     plain = scf("--json", "--checkpoint", "a.chk", text=text)

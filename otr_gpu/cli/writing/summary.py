@@ -37,7 +37,8 @@ def summary(calculation: "Calculation", record: Record, files: Sequence[Path]) -
     rows += [("external", line) for line in report.external_lines(mf.result.external)]
     advice = _ADVICE.get(mf.result.status)
     if advice is None and record["spin_unstable"] and not calculation.settings.follow_external:
-        advice = "--method uhf reaches the lower, unrestricted orbitals"
+        without = " without --symmetry" * bool(calculation.settings.symmetry)
+        advice = f"--method uhf{without} reaches the lower, unrestricted orbitals"
     if path := record.get("optimization"):
         rows += _geometry_rows(path)
         rows.append(("work", f"{record['exact_builds']} exact builds"))

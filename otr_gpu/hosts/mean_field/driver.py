@@ -36,7 +36,7 @@ from otr_gpu.scf.search.moments import SpinPattern
 from otr_gpu.scf.search.problem import ScfProblem
 from otr_gpu.scf.search.proposals import Initial, WarmStart
 from otr_gpu.scf.search.varied import proposals_for
-from otr_gpu.scf.triplet import finds_spin_instability
+from otr_gpu.scf.triplet import finds_spin_instability, is_closed_shell
 from otr_gpu.solver.results import Status
 from otr_gpu.solver.run import Run
 
@@ -141,9 +141,7 @@ def _attempt(
         warm_start = WarmStart.of(end.point, mode) if end.status.is_converged else None
         reusable = reusable.after(mf, warm_start)
     mf._reusable = reusable
-    # The Result outlives the run, and must hold none of the surrogate.
-    point = end.point
-    plain = problem.points.plain(point.determinant, point.build, point.metric, point.semicanonical)
+    plain = problem.without_surrogate(end.point)
     if end.status is Status.MINIMUM and excitation is None:
         with problem.keeping(lambda: plain):
             end = _checked_externally(end, options, run, exact, surrogate)
@@ -155,7 +153,7 @@ def _checked_externally(
 ) -> Outcome:
     """Make all external checks if they are asked for, and else look for a spin instability."""
     point, mf, determinant = end.point, exact.mf, end.point.determinant
-    is_closed = determinant.reference is Reference.RESTRICTED and not determinant.is_fractional
+    is_closed = is_closed_shell(determinant)
     if options.follow_external:
         may_change = not isinstance(mf, lib.SinglePointScanner)
         checks, to_follow = following.check(run, point, exact, surrogate, may_change)
@@ -163,9 +161,8 @@ def _checked_externally(
     elif options.check_external:
         constraints = constraints_on(determinant)
         end = replace(end, checks=list(external_checks(run, point, constraints, exact, surrogate)))
-    elif options.check_spin and is_closed and not (determinant.is_complex or is_periodic(mf)):
-        response = triplet_response_of(mf)
-        is_found = finds_spin_instability(run, point, response, surrogate) if response else None
+    elif options.check_spin and is_closed and not is_periodic(mf):
+        is_found = finds_spin_instability(run, point, triplet_response_of(mf), surrogate)
         return replace(end, spin_unstable=is_found)
     for check in end.checks:
         if is_closed and check.constraint is Constraint.UNRESTRICTED and check.verdict.settled:

@@ -22,7 +22,7 @@ from otr_gpu.hosts.mean_field.starting.moments import checked_moments
 from otr_gpu.scf.determinant import Reference
 from otr_gpu.scf.search.problem import convergence_test
 from otr_gpu.scf.search.varied import checked_starts
-from otr_gpu.solver.options import Options
+from otr_gpu.solver.options import Options, switch
 
 _SWITCHES = {
     "follow_external": False,
@@ -47,16 +47,14 @@ class ScfOptions:
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "ScfOptions":
         """Check all keywords, and set the solver's apart."""
         options = Options.from_keywords(keywords, others=_OWN)
-        switches = {name: keywords.get(name, default) for name, default in _SWITCHES.items()}
+        switches = {name: switch(keywords, name, default) for name, default in _SWITCHES.items()}
         for name, value in switches.items():
-            if value not in (True, False):
-                raise ValueError(f"{name} must be True or False, not {value!r}")
             if value and name.endswith("_external") and not options.stability:
                 raise ValueError(f"{name} needs the stability check; drop stability=False")
         starts, moments = checked_starts(keywords.get("starts", 1)), keywords.get("moments")
         solver = {name: value for name, value in keywords.items() if name not in _OWN}
         return cls(
-            **{name: bool(value) for name, value in switches.items()},
+            **switches,
             starts=starts,
             moments=None if moments is None else checked_moments(moments),
             solver=solver,

@@ -15,15 +15,30 @@ from otr_gpu.hosts.mean_field.levels.screening import SCREENERS
 from otr_gpu.hosts.mean_field.objects import conversion
 from otr_gpu.hosts.mean_field.objects.maximum_overlap import maximum_overlap_rule
 from otr_gpu.hosts.mean_field.objects.refusals import require_supported, require_valid_settings
-from otr_gpu.hosts.mean_field.objects.traits import is_periodic
+from otr_gpu.hosts.mean_field.objects.traits import has_symmetry, is_periodic
 from otr_gpu.hosts.mean_field.options import ScfOptions
 from otr_gpu.hosts.mean_field.periodic.refusals import require_cell_options
+from otr_gpu.hosts.mean_field.periodic.starter import FORBIDDEN_FILLING
+from otr_gpu.hosts.mean_field.periodic.symmetry import symmetry_name
 from otr_gpu.hosts.mean_field.starting.arguments import Arguments
 from otr_gpu.hosts.mean_field.starting.states import WantedState
 from otr_gpu.hosts.mixin import TrustRegion
 from otr_gpu.scf.results import ScfResult
 from otr_gpu.solver.options import Options
 from otr_gpu.solver.results import Status
+
+
+class _OfPlainCell:
+    """A method that a cell takes from its plain mean field, as PySCF tests for the exact class."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, mf: Any, _: type | None = None) -> Any:
+        if mf is None:
+            return self
+        owner = mf.undo_trust_region() if is_periodic(mf) else super(TrustRegionSCF, mf)
+        return getattr(owner, self._name)
 
 
 class TrustRegionSCF(TrustRegion):
@@ -39,6 +54,7 @@ class TrustRegionSCF(TrustRegion):
     _independent_copy = staticmethod(copies.independent_copy)
     _reusable: Reusable | None = None
     _state: WantedState | None = None
+    TDA, TDHF, TDDFT, TDDFTNoHybrid, CasidaTDDFT = (_OfPlainCell() for _ in range(5))
 
     def kernel(
         self: Any,
@@ -134,9 +150,14 @@ def _announce(mf: Any, result: ScfResult) -> None:
     is_fine = result.status in (Status.MINIMUM, Status.STATIONARY, Status.EXCITED_STATE)
     announce = logger.note if is_fine else logger.warn
     announce(mf, "%s", report.verdict_line(result))
+    if result.converged and not result.aufbau and is_periodic(mf) and symmetry_name(mf):
+        logger.warn(mf, "%s", FORBIDDEN_FILLING)
     # With follow_external, the reason why it was not followed has been given.
     if result.spin_unstable and not mf._trust_region_options.get("follow_external"):
-        logger.warn(mf, "%s", report.SPIN_INSTABILITY)
+        remedy = "pass follow_external=True (--follow-external in the command), or use UHF or UKS"
+        # The lower orbitals seldom have the point group.
+        remedy += " without symmetry" * has_symmetry(mf)
+        logger.warn(mf, "%s", report.spin_instability_line(remedy))
 
 
 def wrap(mf: Any, options: Mapping[str, Any]) -> Any:

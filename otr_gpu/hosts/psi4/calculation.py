@@ -14,7 +14,6 @@ from otr_gpu.device.arrays import HostArray
 from otr_gpu.hosts import report
 from otr_gpu.hosts.psi4.cloning import initialized_like, scf_options
 from otr_gpu.hosts.psi4.fock import Builder
-from otr_gpu.scf.determinant import Reference
 from otr_gpu.scf.fock import Surrogate
 from otr_gpu.scf.point import ScfPoint
 from otr_gpu.scf.results import ScfResult
@@ -25,7 +24,7 @@ from otr_gpu.scf.search.proposals import Initial
 from otr_gpu.scf.search.varied import OPEN_SHELL_METALS, GuessSources, checked_starts, proposals_for
 from otr_gpu.scf.semicanonical import Metric, canonicalize, is_aufbau
 from otr_gpu.scf.triplet import finds_spin_instability
-from otr_gpu.solver.options import Options
+from otr_gpu.solver.options import Options, switch
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Status
 from otr_gpu.solver.run import Run
@@ -33,18 +32,13 @@ from otr_gpu.solver.run import Run
 if TYPE_CHECKING:
     from otr_gpu.hosts.psi4.surrogate import Equivalent
 
-_SPIN_INSTABILITY = (
-    "this closed shell has a spin instability: unrestricted orbitals are lower. To reach them, "
-    "set the reference to uhf or uks"
-)
+_SPIN_INSTABILITY = report.spin_instability_line("set the reference to uhf or uks")
 
 
 def read_options(keywords: Mapping[str, Any]) -> tuple[Options, int, bool]:
     """Return the solver's options, `starts` and `check_spin`."""
     options = Options.from_keywords(keywords, others=("starts", "check_spin"))
-    if (check_spin := keywords.get("check_spin", True)) not in (True, False):
-        raise ValueError(f"check_spin must be True or False, not {check_spin!r}")
-    return options, checked_starts(keywords.get("starts", 1)), check_spin
+    return options, checked_starts(keywords.get("starts", 1)), switch(keywords, "check_spin", True)
 
 
 def optimize(start: Any, keywords: Mapping[str, Any]) -> tuple[Any, ScfResult]:
@@ -56,7 +50,7 @@ def optimize(start: Any, keywords: Mapping[str, Any]) -> tuple[Any, ScfResult]:
     with scf_options(start):
         wfn = initialized_like(start)
         core.print_out("\n  ==> Trust-region iterations <==\n\n")
-        builder, equivalent = _levels(wfn, start, options.surrogate)
+        builder, equivalent = _levels(wfn, start, options.surrogate or check_spin)
         run = Run(_for_psi4(wfn, options, keywords))
         search = partial(_search, builder, equivalent if check_spin else None, run, starts)
         try:
@@ -70,9 +64,9 @@ def optimize(start: Any, keywords: Mapping[str, Any]) -> tuple[Any, ScfResult]:
     return wfn, result
 
 
-def _levels(wfn: Any, start: Any, wants_surrogate: bool) -> tuple[Builder, "Equivalent | None"]:
-    obstacle = "PySCF is not installed" if wants_surrogate else "surrogate=False was given"
-    if wants_surrogate and find_spec("pyscf"):
+def _levels(wfn: Any, start: Any, wants_pyscf: bool) -> tuple[Builder, "Equivalent | None"]:
+    obstacle = "PySCF is not installed" if wants_pyscf else "surrogate=False was given"
+    if wants_pyscf and find_spec("pyscf"):
         from otr_gpu.hosts.psi4.surrogate import Equivalent
         from otr_gpu.hosts.psi4.translation import Untranslatable, mean_field_of
 
@@ -119,13 +113,10 @@ def _search(
     )
     point, status = cast(ScfPoint, found.point), found.best.status
     status, spin_unstable = Status.STOPPED if run.stopped else status, None
-    is_closed = point.determinant.reference is Reference.RESTRICTED
-    if for_spin and is_closed and status is Status.MINIMUM and for_spin.triplet_response:
+    if for_spin and status is Status.MINIMUM:
         spin_unstable = finds_spin_instability(run, point, for_spin.triplet_response, surrogate)
-    # The Result outlives the run, and must hold none of the surrogate.
-    plain = ScfPoint(point.determinant, point.build, point.metric, point.semicanonical)
     return ScfResult(
-        **vars(run.result(plain, status, found.best.verdict)),
+        **vars(run.result(problem.without_surrogate(point), status, found.best.verdict)),
         aufbau=is_aufbau(point.semicanonical),
         minima=found.minima(starts, partial(_orbitals_of, builder)),
         external={},
@@ -164,7 +155,8 @@ def _hand_back(builder: Builder, result: ScfResult) -> None:
     wfn.iteration_, wfn.iteration_energies = len(exact) - 1, exact
     wfn.finalize_energy()
     wfn.set_energy(point.value)
-    p4util.oeprop(wfn, "DIPOLE", title="SCF")
+    wanted = map(str.upper, core.get_option("SCF", "SCF_PROPERTIES"))
+    p4util.oeprop(wfn, *dict.fromkeys(["DIPOLE", *wanted]), title="SCF")
     values = dict.fromkeys(
         [
             f"{name} ENERGY"

@@ -84,6 +84,10 @@ class ScfProblem:
         overlap = self.metric.overlap
         return self.occupy(self.metric.tie_break - overlap @ density @ overlap)
 
+    def without_surrogate(self, point: ScfPoint) -> ScfPoint:
+        """Return an exact Point for the Result, which outlives the run."""
+        return self.points.plain(point.determinant, point.build, point.metric, point.semicanonical)
+
     @property
     def levels(self) -> Levels:
         assert self.surrogate is not None

@@ -151,6 +151,16 @@ def test_the_instability_is_found_in_any_setting(mf):
     assert trust_region(mf).run().result.spin_unstable is True
 
 
+@pytest.mark.parametrize("form", ["none", "tensor"])
+@pytest.mark.parametrize("method", ["ROHF", "ROKS"])
+@pytest.mark.parametrize("length", [0.74, 2.5])
+def test_a_closed_shell_in_rohf_is_tested_as_in_rhf(method, form, length, offer):
+    offer(form)
+    mf = mean_field(method, atom=f"H; H 1 {length}", spin=0, charge=0, symmetry=form == "none")
+    for options in ({}, {"check_external": True}):
+        assert trust_region(mf, **options).run().result.spin_unstable is (length > 2)
+
+
 def test_an_override_is_not_asked_about_unpaired_spins():
     mf = mean_field("RHF", atom=STRETCHED)
     mf.get_veff = lambda mol, dm, *_: scf.hf.get_veff(mol, dm)

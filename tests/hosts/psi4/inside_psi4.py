@@ -80,6 +80,16 @@ def test_hartree_fock_matches_the_pyscf_host(name, form):
         assert ours.energy() < theirs.energy() - 0.05
 
 
+def test_the_properties_that_were_asked_for_are_those_of_the_minimum():
+    name = "SCF QUADRUPOLE ZZ" if IS_OLD else "SCF QUADRUPOLE"
+    wfn = psi4_scf(STRETCHED_HYDROGEN, reference="uhf", scf_properties=["quadrupole"])
+    saddle = psi4.variable(name)
+    ours = trust_region(wfn).run()
+    psi4.oeprop(ours, "QUADRUPOLE", title="OWN")
+    assert psi4.variable(name) == pytest.approx(psi4.variable(name.replace("SCF", "OWN")))
+    assert psi4.variable(name) != pytest.approx(saddle, abs=1e-3)
+
+
 def test_the_log_says_why_there_is_no_surrogate():
     assert trust_region(psi4_scf(STRETCHED_HYDROGEN)).run().result.stable
     assert ("PySCF is not installed" in log()) != HAS_PYSCF
@@ -354,6 +364,7 @@ if HAS_PYSCF:
         stretched = psi4_scf(STRETCHED_HYDROGEN, method)
         assert trust_region(stretched, check_spin=False).run().result.spin_unstable is None
         assert trust_region(stretched).run().result.spin_unstable
+        assert trust_region(stretched, surrogate=False).run().result.spin_unstable
         assert "spin instability" in log()
 
 

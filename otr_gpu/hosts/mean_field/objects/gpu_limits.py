@@ -18,6 +18,7 @@ from otr_gpu.hosts.mean_field.levels.fitting_bases import (
 from otr_gpu.hosts.mean_field.levels.suitability import has_own_integrals
 from otr_gpu.hosts.mean_field.objects.functional import exchange_parameters
 from otr_gpu.hosts.mean_field.objects.traits import (
+    are_whole,
     has_continuum,
     has_multigrid,
     has_symmetry,
@@ -29,7 +30,6 @@ from otr_gpu.hosts.mean_field.objects.traits import (
 from otr_gpu.scf.determinant import Reference
 
 _HIGHEST_MOMENTUM = 4
-_SAME_K_POINT = 1e-6
 _FUNCTIONAL_METHODS = {
     "eval_xc",
     "eval_xc1",
@@ -132,10 +132,6 @@ def _unsupported_in_cell(mf: Any) -> Iterator[str]:
 
 def _is_standard_mesh(scaled: HostArray) -> bool:
     """gpu4pyscf takes its phases from the size of the mesh, and not from the k-points."""
-
-    def are_whole(steps: HostArray) -> HostArray:
-        return np.abs(steps - steps.round()) < _SAME_K_POINT
-
     shape = len(scaled) // are_whole(scaled - scaled[0]).sum(axis=0)
     expected = np.indices(shape).reshape(3, -1).T / shape
     return len(expected) == len(scaled) and bool(are_whole(scaled - expected).all())

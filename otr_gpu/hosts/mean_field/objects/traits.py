@@ -7,6 +7,7 @@ from pyscf import df
 from otr_gpu.device.arrays import HostArray
 from otr_gpu.scf.determinant import Reference
 
+_SAME_K_POINT = 1e-6
 _STOCK_MODULES = {
     "scf.hf",
     "scf.rohf",
@@ -60,6 +61,11 @@ def has_multigrid(mf: Any) -> bool:
 def k_points_of(mf: Any) -> HostArray:
     """Return all those of a cell, whatever symmetry relates them."""
     return getattr(mf.kpts, "kpts", mf.kpts).reshape(-1, 3)
+
+
+def are_whole(scaled: HostArray) -> HostArray:
+    """Mark the coordinates, in reciprocal lattice vectors, that do not differ from Gamma's."""
+    return abs(scaled - scaled.round()) < _SAME_K_POINT
 
 
 def k_point_count(mf: Any) -> int:

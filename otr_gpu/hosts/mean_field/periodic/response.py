@@ -6,14 +6,24 @@ from typing import Any
 from otr_gpu.device.arrays import Array, namespace
 from otr_gpu.device.complex import adjoint
 from otr_gpu.hosts.mean_field.backends import backend_of
-from otr_gpu.hosts.mean_field.objects.traits import is_kohn_sham
+from otr_gpu.hosts.mean_field.objects.traits import (
+    has_k_points,
+    has_multigrid,
+    is_kohn_sham,
+    k_points_of,
+)
 from otr_gpu.hosts.mean_field.periodic.layout import CellLayout
 from otr_gpu.scf.determinant import Determinant
 from otr_gpu.scf.fock import Response
 
 
 def has_cell_response(mf: Any) -> bool:
-    """PySCF's leaves out the k-points that symmetry relates, and has no VV10."""
+    """PySCF's leaves out the k-points that symmetry relates, and has no VV10.
+
+    With multigrid, that of RKS fails at a single k-point other than Gamma.
+    """
+    if has_multigrid(mf) and not has_k_points(mf) and k_points_of(mf).any():
+        return False
     has_gaps = hasattr(mf.kpts, "ibz2bz") or (is_kohn_sham(mf) and mf.do_nlc())
     return not has_gaps and backend_of(mf).has_response(mf)
 

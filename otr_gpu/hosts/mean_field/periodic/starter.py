@@ -16,6 +16,11 @@ from otr_gpu.scf.determinant import Determinant
 _DEGENERATE, _ROUND_OFF = 1e-8, 1e-10
 _ASYMMETRY = 1e-2  # electrons that given orbitals may differ by from symmetric ones
 _ON_GPU = " (on a GPU, set time_reversal_symmetry = False)"
+_REMEDY = f"use smearing, or k-points without symmetry{_ON_GPU}"
+FORBIDDEN_FILLING = (
+    "the symmetry of the k-points allows no degenerate level to be filled in part, so this state "
+    f"may lie far above the lowest; {_REMEDY}"
+)
 
 
 class CellStarter(Starter):
@@ -118,7 +123,7 @@ def _lowest_multiplets(energies: HostArray, count: int) -> HostArray:
     if least[count] == np.inf:
         raise ValueError(
             "no filling of whole degenerate levels has this number of electrons, so none has the "
-            f"symmetry of the k-points; use smearing, or k-points without symmetry{_ON_GPU}"
+            f"symmetry of the k-points; {_REMEDY}"
         )
     filled = np.zeros(len(order))
     for level, taken in zip(levels[::-1], is_taken[::-1], strict=True):

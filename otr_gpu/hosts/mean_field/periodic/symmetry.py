@@ -8,12 +8,11 @@ from pyscf.pbc.symm.symmetry import transform_mo_coeff
 
 from otr_gpu.device.arrays import Array, HostArray, indices_to_device, to_device
 from otr_gpu.device.complex import is_complex
-from otr_gpu.hosts.mean_field.objects.traits import k_points_of
+from otr_gpu.hosts.mean_field.objects.traits import are_whole, k_points_of
 from otr_gpu.scf.symmetry import Operations, Symmetry
 
 # The irreducible k-point that an operation starts from, its matrix, and whether it reverses time.
 _Operation = tuple[int, HostArray, bool]
-_SAME_K_POINT = 1e-6
 
 
 def symmetry_name(mf: Any) -> str | None:
@@ -36,7 +35,7 @@ def opposite_k_points(mf: Any) -> HostArray | None:
     """Return the index of -k for each k-point, if the mesh holds them all."""
     scaled = mf.mol.get_scaled_kpts(k_points_of(mf))
     sums = scaled[:, None] + scaled
-    is_opposite = np.abs(sums - sums.round()).max(axis=2) < _SAME_K_POINT
+    is_opposite = np.asarray(are_whole(sums).all(axis=2))
     return is_opposite.argmax(axis=1) if is_opposite.any(axis=1).all() else None
 
 

@@ -244,6 +244,35 @@ def test_a_degenerate_level_that_symmetry_cannot_fill_is_refused():
         trust_region(mf).run()
 
 
+def test_a_filling_that_symmetry_forces_gets_a_warning():
+    mf = trust_region(metal("KRKS", time_reversal_symmetry=True))
+    assert "may lie far above the lowest; use smearing, or k-points" in log_of(mf)
+    free = trust_region(metal("KRKS"))
+    assert "far above" not in log_of(free)
+    assert (mf.result.aufbau, free.e_tot < mf.e_tot - 0.1) == (False, True)
+
+
+@pytest.mark.parametrize(("xc", "kmesh"), [("lda", (1, 1, 1)), ("hf", (2, 2, 1))])
+def test_rotations_that_symmetry_forbids_are_no_zero_modes(xc, kmesh):
+    """At these k-points, the s and p functions of the atom never mix."""
+    cell = cell_of("He 0 0 0", **CUBIC | {"basis": [[0, [0.9, 1.0]], [1, [0.9, 1.0]]]})
+    mf = trust_region(mean_field("KRKS", xc, cell, kmesh, space_group_symmetry=True)).run()
+    assert (mf.result.stable, mf.result.lowest_eigenvalue) == (True, np.inf)
+
+
+def test_multigrid_at_one_k_point():
+    cell = cell_of()
+    plain = dft.RKS(cell, cell.get_abs_kpts([0.2, 0.1, 0]), xc="pbe").multigrid_numint()
+    assert_solved(trust_region(plain, surrogate=False).run(), plain.run())
+
+
+@pytest.mark.parametrize(("method", "xc"), [("KRHF", None), ("UKS", "lda")])
+def test_excitations_follow(method, xc):
+    plain = mean_field(method, xc, kmesh=(2, 1, 1)).set(conv_tol=1e-10)
+    ours, theirs = (mf.run().TDA().run(nstates=1).e for mf in (trust_region(plain), plain))
+    assert np.ravel(ours) == pytest.approx(np.ravel(theirs), abs=1e-4)
+
+
 def test_it_is_still_that_mean_field(tmp_path):
     plain = mean_field("KRHF", kmesh=(2, 1, 1)).set(conv_tol=1e-10)
     mf = trust_region(plain).set(chkfile=str(tmp_path / "cell.chk")).run()
