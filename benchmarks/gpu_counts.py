@@ -64,7 +64,7 @@ def job_for(mf: Any) -> tuple[Job, Design]:
 
 def plan_for(mf: Any) -> tuple[Plan, Job, Resolution]:
     """Return what the planner would choose for this CPU object if it were on the card."""
-    with mock.patch.object(sizing, "is_on_gpu", return_value=True):
+    with mock.patch.multiple(sizing, is_on_gpu=lambda _: True, has_own_response=lambda *_: False):
         best, job, resolution = planning.best_choice(mf, mf.get_ovlp(), False, _BUDGET, Options())
     return best.plan, job, resolution
 
@@ -85,6 +85,7 @@ def counting() -> Iterator[np.ndarray]:
 def count_parts(mf: Any, plan: Plan, job: Job, resolution: Resolution) -> np.ndarray:
     """Return the counts of the set-up, of one point and of one product, without the solver's.
 
+    Those of a point and a product before the first exact build follow, as their grid may differ.
     The stand-in would take long for the one-electron integrals, whose values change no count.
     """
     mf = mf.to_gpu()
@@ -94,23 +95,33 @@ def count_parts(mf: Any, plan: Plan, job: Job, resolution: Resolution) -> np.nda
     ):
         exact = ExactBuilder(mf)
         with counting() as set_up:
-            builder = planning.Planner(exact, False).build(job, plan, resolution).builder
+            surrogate = planning.Planner(exact, False).build(job, plan, resolution)
     orbitals = exact.backend.array(np.eye(mf.mol.nao)[:, :: mf.mol.nao // job.size.occupied[0]])
     occupied = [orbitals[:, :count] for count in job.size.occupied]
-    build = builder.from_factors(occupied)
-    with counting() as point:
-        response = build.advanced([1.01 * part for part in occupied]).response_of(occupied)
-    with counting() as product:
-        response([part[None] for part in occupied])
-    return np.array([set_up, point, product])
+
+    def point_and_product(builder: Any) -> list[np.ndarray]:
+        build = builder.from_factors(occupied)
+        with counting() as point:
+            response = build.advanced([1.01 * part for part in occupied]).response_of(occupied)
+        with counting() as product:
+            response([part[None] for part in occupied])
+        return [point, product]
+
+    late = point_and_product(surrogate.builder)
+    early = point_and_product(surrogate.coarser) if surrogate.coarser else late
+    return np.array([set_up, *late, *early])
 
 
 @dataclass(frozen=True)
 class Counted:
-    """A whole run. The `counts` leave out the exact builds, and the peak the set-up."""
+    """A whole run. The `counts` leave out the exact builds, and the peak the set-up.
+
+    `early` is the part of the surrogate's work that precedes the first exact build.
+    """
 
     exact: Work
     surrogate: Work
+    early: Work
     counts: np.ndarray
     peak_bytes: float
 
@@ -140,7 +151,10 @@ def count_run(mf: Any, plan: Plan, job: Job, resolution: Resolution) -> Counted:
         counting() as counts,
     ):
         result = mf.run().result
-    return Counted(result.exact, result.surrogate, counts - theirs, memory.peak - used)
+    first = [step.level for step in result.history].index("exact")
+    before = result.history[: first + 1]
+    early = Work(sum(s.points for s in before) - 1, sum(s.products for s in before))
+    return Counted(result.exact, result.surrogate, early, counts - theirs, memory.peak - used)
 
 
 def exact_operations(job: Job, builds: float) -> float:
@@ -180,28 +194,37 @@ def report(xc: str, molecules: int) -> None:
             continue
         seen.append(kind)
         run = count_run(small, *like(plan, job, small))
-        times = np.array([1, run.surrogate.points, run.surrogate.products])
+        work, early = run.surrogate, run.early
+        # On leaving a coarser grid, the surrogate is evaluated once more.
+        late = [work.points - early.points + job.on_own_grid, work.products - early.products]
+        times = np.array([1, *late, early.points, early.products])
         solver = run.counts - times @ count_parts(small, *like(plan, job, small))
         # The solver's launches do not grow. Its operations are a point's and a product's algebra.
         size, (occupied,) = job.size.functions, job.size.occupied
-        solver[2] = times @ [0, 45 * size**3, 6 * size**2 * occupied]
+        solver[2] = work.points * 45 * size**3 + work.products * 6 * size**2 * occupied
         total = times @ count_parts(mf, plan, job, resolution) + solver
         ours = total[2] + exact_operations(job, run.exact.points + 2 * run.exact.products)
         share = f"{ours / exact_operations(job, cycles):.2f}" * (job.integrals is Integrals.FITTED)
         builds = f"{run.exact.points} + {run.exact.products} against {cycles}"
-        cells = [name, f"{total[0]:,.0f}", f"{estimate(plan, job, run.surrogate):,.0f}"]
-        cells += [f"{total[1]:,.0f}", builds, f"{times[1]}, {times[2]}", f"{total[2]:.2g}", share]
+        cells = [name, f"{total[0]:,.0f}", f"{estimate(plan, job, work, early):,.0f}"]
+        cells += [f"{total[1]:,.0f}", builds, f"{work.points}, {work.products}"]
+        cells += [f"{total[2]:.2g}", share]
         print(f"| {' | '.join(cells)} |", flush=True)
         if xc == "b3lyp":
             plan, job, _ = plan_for(waters(208, False, xc))
-            print(f"| direct, at 4,992 | | {estimate(plan, job, run.surrogate):,.0f} |", flush=True)
+            print(f"| direct, at 4,992 | | {estimate(plan, job, work, early):,.0f} |", flush=True)
 
 
-def estimate(plan: Plan, job: Job, work: Work) -> float:
-    """The launches of a run, by the cost model's formulas."""
+def estimate(plan: Plan, job: Job, work: Work, early: Work) -> float:
+    """The launches of a hypercontracted run, by the cost model's formulas."""
     cached = min(plan.cache_bytes / costs.cache_bytes(job), 1) if job.variables else 1
-    parts = costs.launch_counts(job, plan.design, plan.batches, cached) + launches.of_solver(job)
-    return parts.set_up + work.points * parts.point + work.products * parts.product
+    parts, coarse = (
+        costs.launch_counts(one, plan.design, plan.batches, cached) + launches.of_solver(job)
+        for one in (job, replace(job, on_own_grid=False))
+    )
+    saved = early.points * (parts.point - coarse.point)
+    saved += early.products * (parts.product - coarse.product)
+    return parts.set_up + work.points * parts.point + work.products * parts.product - saved
 
 
 def memory_table() -> str:

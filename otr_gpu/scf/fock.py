@@ -67,7 +67,7 @@ class Surrogate:
     the builder that takes it on that grid. `exact_response` is the exact level's, by way of what
     the surrogate has set up. `triplet` gives a closed shell's build the response to a change of
     the spin density. `fit_error` is what its Fock matrices lack of the exact Coulomb and exchange,
-    if that costs little beside a build.
+    if that costs little beside a build. A `coarser` builder serves until there is a correction.
     """
 
     description: str
@@ -79,6 +79,7 @@ class Surrogate:
     has_cheap_exact_products: bool = False
     triplet: Callable[[FockBuild], SurrogateBuild] | None = None
     fit_error: Callable[[Determinant], Array] | None = None
+    coarser: FockBuilder | None = None
 
     def refined(self) -> "Surrogate":
         assert self.finer is not None

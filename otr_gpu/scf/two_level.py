@@ -222,9 +222,9 @@ class SurrogateScfPoint(ScfPoint):
         correction, determinant = self.build.correction, self.determinant
         last = correction.exact if correction else None
         build = last.moved(determinant) if last else self._levels.exact.at(determinant)
-        return self._levels.points.exact(
-            determinant, build, self._levels, self.build.cheap, correction
-        )
+        is_coarser = correction is None and self._levels.surrogate.coarser is not None
+        cheap = None if is_coarser else self.build.cheap
+        return self._levels.points.exact(determinant, build, self._levels, cheap, correction)
 
 
 class ExactScfPoint(ScfPoint):

@@ -29,9 +29,13 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Assembled:
-    """`finer` takes the functional on the job's grid, and `exact_terms` are its exact Hessian's."""
+    """`finer` takes the functional on the job's grid, and `exact_terms` are its exact Hessian's.
+
+    Where the `builder` takes that grid itself, `coarser` may take the hypercontraction's.
+    """
 
     builder: CheapBuilder
+    coarser: CheapBuilder | None
     without_functional: CheapBuilder
     description: str
     points: Points | None
@@ -83,8 +87,10 @@ def assemble(
         small = Grid.of(host, host.vv10_quadrature(), sizes).caching(True, spare)
         nonlocal_terms = [Vv10Term(small, 4, parameters) for parameters in job.vv10]
         spare -= small.cached_bytes
+    coarse = list[GridTerm]()
     if job.variables:
         _log.info("surrogate: evaluating the basis on the grid")
+        of_fit = grid if is_contracted and on_own_grid else None
         grid = Grid.of(host, host.own_quadrature(), sizes) if on_own_grid else grid
         # A Point may have a full response and a rough one at once.
         grid = grid.caching(job.variables > 1, spare, 2 * kept_orbitals(job))
@@ -92,6 +98,9 @@ def assemble(
         cached = sum(batch.cached is not None for batch in grid.batches) / len(grid.batches)
         parts.append(f"{grid.weights.shape[0]} grid points" + " of the job's own" * on_own_grid)
         parts += [f"{cached:.0%} cached"] * (cached < 1)
+        if of_fit is not None:
+            of_fit = of_fit.caching(job.variables > 1, spare)
+            coarse, spare = [GridTerm(of_fit, job.variables)], spare - of_fit.cached_bytes
     parts += ["VV10"] * bool(job.vv10) + ["solvent"] * job.is_solvated
 
     def builder_with(on_grids: Sequence[GridTerm]) -> CheapBuilder:
@@ -105,7 +114,8 @@ def assemble(
         finer = cache(lambda: builder_with([*exact_terms.semilocal, *nonlocal_terms]))
     builder = builder_with([*semilocal, *nonlocal_terms])
     description = f"{form.value} ({', '.join(parts)})"
-    return Assembled(builder, builder_with([]), description, points, finer, exact_terms)
+    coarser = builder_with([*coarse, *nonlocal_terms]) if coarse else None
+    return Assembled(builder, coarser, builder_with([]), description, points, finer, exact_terms)
 
 
 class _ExactGrids:

@@ -31,20 +31,21 @@ def planned(xc, form, numbers):
 def test_the_formulas_give_the_launches_of_each_part(double, xc, form, numbers):
     mf, plan, job, resolution = planned(xc, form, numbers)
     expected = costs.launch_counts(job, plan.design, plan.batches)
-    counted = gpu_counts.count_parts(mf, plan, job, resolution)[:, 0]
+    counted = gpu_counts.count_parts(mf, plan, job, resolution)[:3, 0]
     assert counted == pytest.approx([expected.set_up, expected.point, expected.product], rel=0.4)
 
 
 def test_the_formulas_give_the_launches_of_a_run(double):
     mf, plan, job, resolution = planned("b3lyp", "hypercontracted", 10**6)
     run = gpu_counts.count_run(mf, plan, job, resolution)
-    assert run.counts[0] == pytest.approx(gpu_counts.estimate(plan, job, run.surrogate), rel=0.2)
+    expected = gpu_counts.estimate(plan, job, run.surrogate, run.early)
+    assert run.counts[0] == pytest.approx(expected, rel=0.2)
 
 
 @pytest.mark.parametrize(("xc", "most"), [("b3lyp", 25_000), ("r2scan", 50_000)])
 def test_the_plan_for_a_thousand_functions_makes_few_launches(xc, most):
     plan, job, _ = gpu_counts.plan_for(gpu_counts.waters(42, fitted=False, xc=xc))
-    assert gpu_counts.estimate(plan, job, Work(12, 35)) < most
+    assert gpu_counts.estimate(plan, job, Work(12, 35), Work(9, 10)) < most
 
 
 @pytest.mark.parametrize("cart", [False, True])

@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.verdicts import forced
+from otr_gpu import audit, trust_region
 from otr_gpu.scf.fock import TYPICAL_ERROR
 from otr_gpu.scf.secant import SecantOperator
 from otr_gpu.scf.two_level import DETERMINANT_POINTS, ExactScfPoint, Levels
+from otr_gpu.surrogate.exchange_correlation import GridTerm
 from tests.molecules import FORMS, displaced_point, mean_field, random_direction, surrogate_of
 
 
@@ -27,6 +30,27 @@ def test_corrected_surrogate(method, xc, form):
     # The secant pair makes it exact at the earlier build too.
     earlier = surrogate.build.moved(first.determinant)
     np.testing.assert_allclose(earlier.fock, first.build.fock, atol=1e-4)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_only_the_first_search_is_on_the_coarser_grid(fitted, monkeypatch):
+    mf = mean_field("RKS", "r2scan")
+    mf.grids.atom_grid, sizes, response = {}, [], GridTerm.response
+    mf = mf.density_fit() if fitted else mf
+
+    def noting(term, *arguments):
+        sizes.append(len(term.grid.weights))
+        return response(term, *arguments)
+
+    monkeypatch.setattr(GridTerm, "response", noting)
+    with forced("hypercontracted, own grid"):
+        ours = trust_region(mf).run()
+    assert sizes == sorted(sizes)
+    assert sizes[0] < sizes[-1] / 3
+    assert (ours.result.stable, ours.result.verdict.hessian) == (True, "surrogate")
+    assert ours.e_tot == pytest.approx(mf.kernel(), abs=1e-8)
+    lowest = audit(mf, external=False, surrogate=False).internal.lowest_eigenvalue
+    assert ours.result.lowest_eigenvalue == pytest.approx(lowest, rel=0.02)
 
 
 def test_a_surrogate_that_is_worse_than_it_claims_is_found_out():

@@ -6,7 +6,7 @@ from typing import cast
 from otr_gpu.scf.point import ScfPoint, known_modes
 from otr_gpu.scf.search.candidates import Candidate, Candidates
 from otr_gpu.scf.search.problem import ScfProblem
-from otr_gpu.scf.two_level import CorrectedBuild, FockCorrection, SurrogateScfPoint
+from otr_gpu.scf.two_level import FockCorrection, SurrogateScfPoint
 from otr_gpu.solver.descent import Descent
 from otr_gpu.solver.protocols import Point
 from otr_gpu.solver.results import Iteration, Status
@@ -65,10 +65,10 @@ def without_fit_error(problem: ScfProblem, run: Run, point: SurrogateScfPoint) -
     if surrogate.fit_error is None or point.build.correction is not None or run.stopped:
         return point
     correction = FockCorrection(determinant, surrogate.fit_error(determinant), 0.0)
-    build = CorrectedBuild(point.build.cheap, correction, determinant)
-    point = problem.points.surrogate(determinant, build, problem.levels)
     options = surrogate_options(run.options, max(FIRST_STAGE_GRADIENT, run.options.gradient_tol))
-    descent = Descent(run, point, "surrogate", options)
+    descent = Descent(
+        run, problem.cheap_point(run, determinant, None, correction), "surrogate", options
+    )
     descent.explore = False
     descent.minimize(_FIT_STEPS)
     return cast(SurrogateScfPoint, descent.model.point)

@@ -70,14 +70,14 @@ class ScfProblem:
         run.work["surrogate" if self.surrogate else "exact"].points += 1
         if near is not None:
             return near.cheap_point_at(determinant)
-        cheap = self.levels.surrogate.builder.at(determinant)
+        cheap = (self.levels.surrogate.builder if correction else self.cheapest).at(determinant)
         build = CorrectedBuild(cheap, correction, determinant)
         return self.points.surrogate(determinant, build, self.levels)
 
     def fock_of(self, run: Run, density: Array) -> Array:
         """Return the Fock matrices of a guess, on the cheapest level."""
         run.work["surrogate" if self.surrogate else "exact"].points += 1
-        return (self.surrogate.builder if self.surrogate else self.exact).at_density(density).fock
+        return self.cheapest.at_density(density).fock
 
     def nearest_to(self, density: Array) -> Determinant:
         """Fill the natural orbitals of a guess by their occupations."""
@@ -92,6 +92,11 @@ class ScfProblem:
     def levels(self) -> Levels:
         assert self.surrogate is not None
         return Levels(self.exact, self.surrogate, self.metric, self.points)
+
+    @property
+    def cheapest(self) -> FockBuilder:
+        surrogate = self.surrogate
+        return self.exact if surrogate is None else surrogate.coarser or surrogate.builder
 
     @contextmanager
     def keeping(self, reached: Callable[[], Point | None]) -> Iterator[None]:

@@ -44,9 +44,8 @@ def _restrained_minimum(problem: ScfProblem, run: Run, near: Determinant) -> Det
     """Its energies are not the problem's, so the run's history and callback see none of them."""
     assert problem.pattern is not None
     level: Level = "surrogate" if problem.surrogate else "exact"
-    builder = problem.surrogate.builder if problem.surrogate else problem.exact
     start = problem.nearest_to(problem.pattern.imposed_on(near.density))
-    build = RestrainedBuild.of(builder.at(start), start, problem.pattern.site_factors())
+    build = RestrainedBuild.of(problem.cheapest.at(start), start, problem.pattern.site_factors())
     run.work[level].points += 1
     options = replace(
         run.options,

@@ -127,6 +127,7 @@ class Planner:
             is_cheap,
             with_triplet_response,
             fit_error if pays_to_correct_fit(job, plan.design) else None,
+            built.coarser,
         )
 
     def set_up(self, assembly: Callable[[], _Outcome]) -> _Outcome | None:
