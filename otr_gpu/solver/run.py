@@ -37,6 +37,10 @@ class Run:
         self._draws += 1
         return self.options.seed + 1009 * self._draws
 
+    def restart_seeds(self) -> None:
+        """Draw those of a new run, so that a descent from the same start takes the same path."""
+        self._draws = 0
+
     def subspace(self, model: Expansion) -> Subspace:
         """Return the run's one subspace, emptied. Large blocks are slow to allocate on a GPU."""
         last, like = self._subspace, model.gradient

@@ -174,4 +174,6 @@ def test_a_failing_gpu_costs_no_job(installed, fault, gpus, said, devices):
     assert (outcome.status, said in outcome.err) == (0, True), outcome.err
     records = assert_all_finished(count)
     assert {record["device"] for record in records} == devices
-    assert {warning for record in records for warning in record["warnings"]} == {"held False"}
+    warnings = {warning for record in records for warning in record["warnings"]}
+    # The last of the many waters are stretched so far that their spins come apart.
+    assert {text for text in warnings if "spin instability" not in text} == {"held False"}

@@ -1,3 +1,3 @@
-from tests.cli.conftest import command, folder, scf
+from tests.cli.conftest import command, folder, installed, scf
 
-__all__ = ["command", "folder", "scf"]
+__all__ = ["command", "folder", "installed", "scf"]

@@ -137,6 +137,7 @@ class Resumed(Initial):
         if self.guess is not None and _looks_further(run, found, insists):
             if self.keep is not None and found.best.status is Status.MINIMUM:
                 self.keep()
+            run.restart_seeds()
             yield from from_guess(self.guess, problem, run, found)
 
     def resumed_from(self, reached: Sequence[Determinant]) -> "Resumed":
