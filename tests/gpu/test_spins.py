@@ -21,6 +21,12 @@ def test_the_look_for_a_spin_instability(kind, fitted, form, offer):
         assert otr_gpu.trust_region(mf).run().result.spin_unstable is bool(molecule)
 
 
+@pytest.mark.parametrize("kind", ["HF", "KS"])
+def test_a_closed_shell_in_rohf_gets_that_look_too(kind):
+    mf = mean_field(f"RO{kind}", **STRETCHED).to_gpu()
+    assert otr_gpu.trust_region(mf).run().result.spin_unstable is True
+
+
 def test_check_external():
     on_cpu = otr_gpu.trust_region(mean_field("RHF", **STRETCHED), check_external=True)
     ours, theirs = on_cpu.to_gpu().run().result.external, on_cpu.run().result.external

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pyscf import df, gto
 
+from benchmarks.verdicts import forced
 from otr_gpu import audit, trust_region
 from otr_gpu.hosts.mean_field.levels import exact as exact_level
 from otr_gpu.hosts.mean_field.levels import planning
@@ -89,6 +90,26 @@ def test_they_bring_the_first_exact_build_nearer_to_the_minimum(method, offer, m
     assert ours.e_tot == pytest.approx(mf.kernel(), abs=1e-9)
     near, far = (next(s for s in x.result.history if s.level == "exact") for x in (ours, without))
     assert near.gradient_norm < far.gradient_norm / 2
+
+
+@pytest.mark.parametrize(
+    "mf",
+    [
+        mean_field("RKS", "tpss").density_fit().smearing(0.05),
+        mean_field("ROKS", "camb3lyp", symmetry=True).density_fit().x2c(),
+        mean_field("UKS", "pbe0", atom="H 0 0 0; H 0 0 1", spin=2, basis="cc-pvdz").density_fit(),
+    ],
+    ids=["smeared", "open", "no beta"],
+)
+def test_that_correction_suits_any_occupations(mf, monkeypatch):
+    calls, fit_error = [], planning._fit_error
+    monkeypatch.setattr(planning, "pays_to_correct_fit", lambda *_: True)
+    monkeypatch.setattr(planning, "_fit_error", lambda *a: calls.append(1) or fit_error(*a))
+    with forced("hypercontracted, own grid"):
+        ours = trust_region(mf).run()
+    assert (ours.result.stable, len(calls)) == (True, 1)
+    assert ours.result.exact.points <= 2
+    assert ours.e_tot == pytest.approx(mf.kernel(), abs=1e-5)
 
 
 def undisplaced_point(mf, mo_coeff, mo_occ):
